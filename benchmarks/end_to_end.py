@@ -18,8 +18,7 @@ import pcdqe
 from benchmarks.geant4 import program
 from benchmarks.timing import missing
 from pcdqe import paper
-from pcdqe._base.progress import progress
-from pcdqe._base.threads import in_order
+from pcdqe._base import in_order, progress
 from pcdqe.reference import geant4
 
 ENERGIES_KEV = range(20, 121)

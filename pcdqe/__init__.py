@@ -1,6 +1,6 @@
 """Detective quantum efficiency of photon-counting CT detectors, from Monte Carlo photon transport."""
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import InputError
 from pcdqe.detector import ChargeCloud, Detector, Drift
 from pcdqe.dose import air_kerma_mgy, cnr_at_dose, phantom_dose_mgy
 from pcdqe.export import to_pandas, to_xarray

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from pcdqe._base.errors import InputError, integer
+from pcdqe._base import InputError, integer
 from pcdqe._base.paths import as_path
 from pcdqe.counts.rows import MOST_PHOTONS
 from pcdqe.course.notebooks import with_solutions, write_notebooks

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import xraylib
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, instance, number
+from pcdqe._base import Array, InputError, instance, number
 from pcdqe.counts.batches import Estimate
 from pcdqe.counts.rows import ENERGY_RANGE_KEV, LEVELS_PER_KEV
 from pcdqe.detector import Detector

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base.errors import InputError
-from pcdqe._base.extras import optional
-from pcdqe._base.memory import require_memory
+from pcdqe._base import InputError, optional, require_memory
 from pcdqe.counts.batches import Estimate
 from pcdqe.counts.rows import KINDS, LEVELS_PER_KEV, Counts, entry_mm
 from pcdqe.imaging.dqe import ImageDQE
@@ -45,16 +43,13 @@ class Parts(NamedTuple):
 def to_xarray(result: Any, axes: Axes = ()) -> Any:
     """A result, or a sweep of results, as an `xarray.Dataset` with named axes and units. Needs the ``tables`` extra.
 
-    Parameters
-    ----------
-    result
-        A spectrum, a response, or what was computed from one: counts, bins, a PSF, a bound, a multiplicity or a DQE.
-        A list or dict of such results is a sweep, and adds an axis. A list or dict of sweeps adds two. Results of
-        unequal length are padded with NaN.
-    axes
-        Names for the axes that have none, from the outside in: those of the sweep, then those of an array of
-        estimates. A dict gives their labels too, as in ``{"lowest_kev": [0, 5, 10]}``. A name that ends in a unit,
-        such as ``_kev``, gets that unit.
+    Args:
+        result: A spectrum, a response, or what was computed from one: counts, bins, a PSF, a bound, a multiplicity or a
+            DQE. A list or dict of such results is a sweep, and adds an axis. A list or dict of sweeps adds two. Results
+            of unequal length are padded with NaN.
+        axes: Names for the axes that have none, from the outside in: those of the sweep, then those of an array of
+            estimates. A dict gives their labels too, as in ``{"lowest_kev": [0, 5, 10]}``. A name that ends in a unit,
+            such as ``_kev``, gets that unit.
     """
     return _convert(result, _unnamed(axes), as_table=False, depth=0)
 

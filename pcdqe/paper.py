@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcdqe._base.errors import number, numbers
+from pcdqe._base import Array, number, numbers
 from pcdqe.spectrum import Spectrum
 
 THRESHOLDS_KEV = (5, 13, 29, 34, 39, 48, 56, 73)
@@ -17,7 +16,7 @@ def spectrum(water_mm: float = 300) -> Spectrum:
     return Spectrum.tube(kvp=120).through("water", thickness_mm=water_mm)
 
 
-def thresholds(lowest_kev: float, nominal_kev: Sequence[float] = THRESHOLDS_KEV) -> NDArray[np.float64]:
+def thresholds(lowest_kev: float, nominal_kev: Sequence[float] = THRESHOLDS_KEV) -> Array:
     """The nominal thresholds in keV, with the first replaced by ``lowest_kev`` and those that it passes merged."""
     lowest = number("lowest_kev", lowest_kev, at_least=0)
     others = numbers("nominal_kev", nominal_kev)[1:]

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdqe._base.errors import InputError
-from pcdqe._base.extras import optional
+from pcdqe._base import InputError, optional
 from pcdqe.counts.batches import Curve
 from pcdqe.projection.fisher import TaskDQE
 from pcdqe.projection.tasks import CramerRaoBound
@@ -28,17 +27,13 @@ MEASURED = {"xlabel": "Measured energy (keV)", "ylabel": "Counts per keV and inc
 def plot(result: Any, ax: Any = None, *, label: str | None = None, xlabel: str | None = None) -> Any:
     """Draw a result with its labels and units, and return the matplotlib axes. Needs the ``book`` extra.
 
-    Parameters
-    ----------
-    result
-        A spectrum, a measured spectrum, bins, a response matrix, a PSF, a bound (its noise ellipse), or a DQE or MTF
-        along a list of frequencies or energies. A dict from numbers to DQEs is a curve too, such as a sweep of pitch.
-    ax
-        The axes to draw in. By default there is a new figure.
-    label
-        The result's name in the legend, where several share the axes.
-    xlabel
-        What the keys of a dict are, such as ``"Lowest threshold (keV)"``.
+    Args:
+        result: A spectrum, a measured spectrum, bins, a response matrix, a PSF, a bound (its noise ellipse), or a DQE
+            or MTF along a list of frequencies or energies. A dict from numbers to DQEs is a curve too, such as a sweep
+            of pitch.
+        ax: The axes to draw in. By default there is a new figure.
+        label: The result's name in the legend, where several share the axes.
+        xlabel: What the keys of a dict are, such as ``"Lowest threshold (keV)"``.
     """
     if _draw.dispatch(type(result)) is _draw.dispatch(object):
         _draw(result, ax, label)  # refuses it, before an empty figure is opened

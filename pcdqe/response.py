@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import overload
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.errors import InputError, number, warn
+from pcdqe._base import Array, InputError, number, warn
 from pcdqe.counts.rows import KINDS, LEVELS_PER_KEV, Counts, entry_mm
 from pcdqe.counts.summing import summed_fields
 from pcdqe.counts.table import CountTable
@@ -28,30 +28,19 @@ from pcdqe.spectrum.grid import check_lines, incidence
 class Response(CountTable):
     """What a detector does with photons of each energy. `simulate` makes one; do not construct it yourself.
 
-    Attributes
-    ----------
-    detector
-        The detector that was simulated.
-    energies_kev
-        The incident energies, in increasing order.
-    photons
-        The number of incident photons at each.
-    table
-        One packed row for each count, sorted by energy and photon. `counts` is the easy way to read it.
-    starts
-        The rows of energy e are ``table[starts[e]:starts[e + 1]]``.
-    seed
-        The simulation's seed, or None for deposits from another program.
-    has_entry_points
-        Whether it is known where in its pixel each photon entered, evenly over the pixel.
-    has_pixel_of_incidence
-        Whether it is known which pixel each photon entered. If not, columns and rows count from pixel (0, 0).
-    segment
-        The depth segment of each row, from 0 at the entrance, or None if the detector has only one.
-    is_mirrored
-        Whether the response is known to be even in x and in y. Another program's beam might be tilted.
-    is_summed
-        Whether the counts have been through charge summing.
+    Attributes:
+        detector: The detector that was simulated.
+        energies_kev: The incident energies, in increasing order.
+        photons: The number of incident photons at each.
+        table: One packed row for each count, sorted by energy and photon. `counts` is the easy way to read it.
+        starts: The rows of energy e are ``table[starts[e]:starts[e + 1]]``.
+        seed: The simulation's seed, or None for deposits from another program.
+        has_entry_points: Whether it is known where in its pixel each photon entered, evenly over the pixel.
+        has_pixel_of_incidence: Whether it is known which pixel each photon entered. If not, columns and rows count from
+            pixel (0, 0).
+        segment: The depth segment of each row, from 0 at the entrance, or None if the detector has only one.
+        is_mirrored: Whether the response is known to be even in x and in y. Another program's beam might be tilted.
+        is_summed: Whether the counts have been through charge summing.
     """
 
     def __repr__(self) -> str:
@@ -75,22 +64,18 @@ class Response(CountTable):
     ) -> "Response":
         """The response to another program's energy deposits, through ``detector``'s pixels and charge cloud.
 
-        Parameters
-        ----------
-        event, position_mm, deposit_kev
-            One row for each deposit, in any order: its photon's number, its (x, y, z) in mm, and its energy in keV.
-            Event numbers may have gaps, and may start again at each incident energy.
-        incident_kev
-            The photons' energy in keV: one number, or one for each deposit.
-        photons
-            The incident photons at each energy, with those that left no deposit: one number, or ``{keV: photons}``.
-        entry_mm
-            For each deposit, where its photon entered: three coordinates in mm, or the two across the beam. Without
-            it the frequency response is refused, and so is the PSF unless the beam lies on pixel (0, 0).
-        origin_mm
-            The center of pixel (0, 0) on the entrance face, dead layer included, in the program's coordinates.
-        beam_axis, stack_axis
-            The program's axis along the beam, such as "-x", and that across the wafers, by default "y".
+        Args:
+            event, position_mm, deposit_kev: One row for each deposit, in any order: its photon's number, its (x, y, z)
+                in mm, and its energy in keV. Event numbers may have gaps, and may start again at each incident energy.
+            incident_kev: The photons' energy in keV: one number, or one for each deposit.
+            photons: The incident photons at each energy, with those that left no deposit: one number, or
+                ``{keV: photons}``.
+            entry_mm: For each deposit, where its photon entered: three coordinates in mm, or the two across the beam.
+                Without it the frequency response is refused, and so is the PSF unless the beam lies on pixel (0, 0).
+            origin_mm: The center of pixel (0, 0) on the entrance face, dead layer included, in the program's
+                coordinates.
+            beam_axis, stack_axis: The program's axis along the beam, such as "-x", and that across the wafers, by
+                default "y".
         """
         from pcdqe.files.deposits import frame_of, import_deposits
 
@@ -221,15 +206,13 @@ class Response(CountTable):
     ) -> IntegratedResponse:
         """Add up the energy in each pixel, as a `Detector.scintillator` does. Every task takes the result as one bin.
 
-        Parameters
-        ----------
-        noise_rms_kev
-            Electronic noise in each reading of a pixel, as absorbed energy. With it, a DQE depends on the spectrum's
-            scale: its photons are taken as those on one mm² in one reading, so a pixel gets ``pitch_mm²`` times them.
-        light_per_kev
-            The photons of light that the diode detects for each keV absorbed, a Poisson number. None is no limit.
-        light_spread
-            The relative standard deviation of the light's collection, from one deposit to the next.
+        Args:
+            noise_rms_kev: Electronic noise in each reading of a pixel, as absorbed energy. With it, a DQE depends on
+                the spectrum's scale: its photons are taken as those on one mm² in one reading, so a pixel gets
+                ``pitch_mm²`` times them.
+            light_per_kev: The photons of light that the diode detects for each keV absorbed, a Poisson number. None is
+                no limit.
+            light_spread: The relative standard deviation of the light's collection, from one deposit to the next.
         """
         return IntegratedResponse(self, noise_rms_kev, light_per_kev, light_spread)
 
@@ -239,7 +222,7 @@ class Response(CountTable):
         edges = np.arange(bins.thresholds_kev.size + 1)
         return ResponseMatrix(self.energies_kev, edges, bins.mean, per="incident", sensor=sensor)
 
-    def weights(self, spectrum: Spectrum) -> NDArray[np.float64]:
+    def weights(self, spectrum: Spectrum) -> Array:
         """The share of ``spectrum``'s photons at each simulated energy."""
         photons = incidence(spectrum, self.energies_kev).photons
         check_lines(spectrum, self.energies_kev, self.detector.sensor, self.detector.foil)

@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pcdqe._base import Array, in_order, in_threads, progress, require_memory, scratch
 from pcdqe._base.errors import InputError, instance, integer, numbers
-from pcdqe._base.memory import require_memory, scratch
-from pcdqe._base.progress import progress
-from pcdqe._base.threads import in_order, in_threads
 from pcdqe.counts.collection import counts_from, photons_at_once
 from pcdqe.counts.rows import BLOCK, COUNT, DEPOSIT, ENERGY_RANGE_KEV, MOST_ENERGIES, MOST_PHOTONS, Merged
 from pcdqe.detector import Detector
@@ -47,19 +45,14 @@ def simulate(
 ) -> Response:
     """Send photons of each energy into one pixel of ``detector``, and keep every count that they make.
 
-    Parameters
-    ----------
-    detector
-        The sensor and its charge cloud.
-    energies_kev
-        The incident energies in keV, from 1 to 300. They must cover any spectrum that the response is used with.
-    photons_per_energy
-        Monte Carlo errors fall as one over its square root. The response takes 13 bytes a count.
-    seed
-        The result depends on it alone: not on threads, the executor, or which other energies are simulated.
-    executor
-        Any `concurrent.futures` executor to do the work, such as Dask's ``client.get_executor()``. The default is
-        as many threads as ``numba.get_num_threads()``, which is all cores unless you change it.
+    Args:
+        detector: The sensor and its charge cloud.
+        energies_kev: The incident energies in keV, from 1 to 300. They must cover any spectrum that the response is
+            used with.
+        photons_per_energy: Monte Carlo errors fall as one over its square root. The response takes 13 bytes a count.
+        seed: The result depends on it alone: not on threads, the executor, or which other energies are simulated.
+        executor: Any `concurrent.futures` executor to do the work, such as Dask's ``client.get_executor()``. The
+            default is as many threads as ``numba.get_num_threads()``, which is all cores unless you change it.
     """
     instance("detector", detector, Detector, "pcdqe.Detector.edge_on_silicon()")
     energies = _checked_energies(energies_kev)
@@ -89,7 +82,7 @@ def simulate(
     return Response(detector, energies, incident, table, starts, seed, segment=segment, is_mirrored=detector.is_even)
 
 
-def _checked_energies(energies_kev: Iterable[float]) -> NDArray[np.float64]:
+def _checked_energies(energies_kev: Iterable[float]) -> Array:
     if isinstance(energies_kev, range) and energies_kev[MOST_ENERGIES:]:
         energies_kev = energies_kev[: MOST_ENERGIES + 1]  # enough to be refused, without building the rest
     lowest, highest = ENERGY_RANGE_KEV

@@ -14,7 +14,7 @@ import pytest
 
 import pcdqe
 from pcdqe import ChargeCloud, Detector, paper, simulation
-from pcdqe._base import progress
+from pcdqe._base import running
 from pcdqe.counts import collection
 
 CHUNK = collection.MOST_BLOCKS_AT_ONCE * simulation.BLOCK
@@ -119,7 +119,7 @@ def test_a_dask_workers_error_reaches_the_caller(client):
 def test_a_long_simulation_shows_progress_and_a_short_one_does_not(capsys, monkeypatch):
     pcdqe.simulate(SILICON, [70], 100)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(progress, "DELAY_S", 0)
+    monkeypatch.setattr(running, "DELAY_S", 0)
     simulate()
     assert capsys.readouterr().err == "", "a log file gets no bar"
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)

@@ -19,7 +19,7 @@ from docutils import nodes
 from myst_parser.mocking import MockRSTParser
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
-from sphinx.ext.napoleon.docstring import GoogleDocstring, NumpyDocstring
+from sphinx.ext.napoleon.docstring import GoogleDocstring
 from sphinx.util.docutils import SphinxDirective, new_document
 
 SUBMODULES = {
@@ -209,11 +209,11 @@ def take_fields(doc: str, fields: set[str]) -> tuple[str, dict[str, str]]:
         names = re.findall(r"\w+", entry[1])
         if not fields.issuperset(names):
             return entry[0]
-        described.update(dict.fromkeys(names, textwrap.dedent(entry[2])))
+        described.update(dict.fromkeys(names, " ".join(entry[2].split())))
         return ""
 
-    doc = re.sub(r"^(\w+(?:, *\w+)*)(?: +:.*)?\n((?: +.*\n|\n(?= ))+)", take, doc + "\n", flags=re.MULTILINE)
-    return re.sub(r"^(Attributes|Parameters)\n-+\n(?!\w)", "", doc, flags=re.MULTILINE), described
+    doc = re.sub(r"^    (\w+(?:, \w+)*): (.*\n(?: {8}.*\n)*)", take, doc + "\n", flags=re.MULTILINE)
+    return re.sub(r"^(Attributes|Args):\n(?! )", "", doc, flags=re.MULTILINE), described
 
 
 def escaped(doc: str) -> str:
@@ -283,7 +283,7 @@ class ApiReference(SphinxDirective):
             yield from (f"   {line}" for line in self.directive(member))
 
     def directive(self, member: Member) -> Iterator[str]:
-        doc = GoogleDocstring(NumpyDocstring(escaped(member.doc), self.config).lines(), self.config).lines()
+        doc = GoogleDocstring(escaped(member.doc), self.config).lines()
         unlisted = [":no-contents-entry:"] if member.kind in ("attribute", "property", "method", "data") else []
         yield f".. py:{member.kind}:: {member.name}{member.signature}"
         yield from (f"   {line}" for line in [*member.options, *unlisted, "", *doc, ""])

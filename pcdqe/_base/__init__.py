@@ -1,1 +1,14 @@
-"""What every part of the package stands on: errors, compiling, threads, progress and paths."""
+"""What every part of the package stands on: errors, compiling, threads, memory, and names for kinds of array."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcdqe._base.errors import *
+from pcdqe._base.jit import inline, kernel
+from pcdqe._base.memory import require_memory, scratch, zeros
+from pcdqe._base.running import in_order, in_threads, progress
+
+Array = NDArray[np.float64]
+Floats = NDArray[np.float32]
+Integers = NDArray[np.integer]
+Inexact = NDArray[np.inexact]  # real, or complex at a spatial frequency

@@ -12,7 +12,7 @@ from typing import Any
 import numba
 from numba.core.caching import IndexDataCacheFile
 
-from pcdqe._base.progress import is_watched
+from pcdqe._base.running import is_watched
 
 # Division by zero gives infinity, as in NumPy: a check on every division would stop loops from vectorizing.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -36,7 +36,7 @@ def _source_and_imports(module: str) -> tuple[bytes, set[str]]:
     source, within = path.read_bytes(), module if path.stem == "__init__" else module.rpartition(".")[0]
     for origin, names in _IMPORT.findall(source.decode()):
         origin = resolve_name(origin, within)
-        for name in re.findall(r"[\w.]+", re.sub(r"#.*|\bas \w+", "", names)):
+        for name in re.findall(r"[\w.*]+", re.sub(r"#.*|\bas \w+", "", names)):
             full = f"{origin}.{name}".lstrip(".")
             if full.partition(".")[0] == module.partition(".")[0]:
                 imported.add(full if _path_of(full) else origin)

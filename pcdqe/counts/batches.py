@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pcdqe._base import Array
+
 BATCHES = 32
 NUDGE = 1e-3
 
@@ -30,10 +32,10 @@ class Curve(Estimate):
 
     quantity: str = field(repr=False)
     along: str = field(repr=False)
-    points: NDArray[np.float64] = field(repr=False)
+    points: Array = field(repr=False)
 
 
-def batch_shares(photons: NDArray[np.int64], batches: int) -> NDArray[np.float64]:
+def batch_shares(photons: NDArray[np.int64], batches: int) -> Array:
     """What one photon weighs in each estimate, shape (energies, 1 + batches): one over the photons that it averages."""
     sizes = (photons[:, None] - np.arange(batches) + batches - 1) // batches
     return 1 / np.column_stack([photons, sizes])

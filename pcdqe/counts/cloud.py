@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from pcdqe._base.arrays import Array
+from pcdqe._base import Array, inline, kernel, scratch
 from pcdqe._base.fastmath import ARITHMETIC, exp, log
-from pcdqe._base.jit import inline, kernel
-from pcdqe._base.memory import scratch
 from pcdqe.counts.rows import FARTHEST_PIXEL, PIECE, SHARED, Deposits, Pieces
 from pcdqe.detector import ChargeCloud, Detector
 

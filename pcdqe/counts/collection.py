@@ -6,7 +6,7 @@ Deposits from our transport and from other programs both come here. A new model 
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import InputError
 from pcdqe.counts.cloud import REACH, gaussian_pieces, widths_mm
 from pcdqe.counts.drifting import drifted_pieces
 from pcdqe.counts.merging import merged

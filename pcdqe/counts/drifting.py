@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
+from pcdqe._base import Array, inline, kernel, scratch
 from pcdqe._base.fastmath import ARITHMETIC, exp
-from pcdqe._base.jit import inline, kernel
-from pcdqe._base.memory import scratch
 from pcdqe.counts.cloud import Channels, add_piece, gaussian_pieces, pixel_of, segment_of
 from pcdqe.counts.rows import BLOCK, DEPOSIT, ENERGY_RANGE_KEV, PIECE, SHARED, UNKNOWN, Deposits, Pieces
 from pcdqe.detector import Detector, Drift

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pcdqe._base import inline, kernel, scratch
 from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe._base.jit import inline, kernel
-from pcdqe._base.memory import scratch
 from pcdqe.counts.rows import BLOCK, COUNT, LEVELS_PER_KEV, Merged, Pieces, Rows
 
 ON_GRID_KEV = 1e-4  # an energy this close to a grid line lies on it, for all that rounding can tell

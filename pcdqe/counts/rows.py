@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pcdqe._base import Array
+
 KINDS = ("photoelectric", "compton", "scattered", "fluorescence", "shared", "unknown")
 PHOTOELECTRIC, COMPTON, SCATTERED, FLUORESCENCE, SHARED, UNKNOWN = range(len(KINDS))
 
@@ -57,7 +59,7 @@ class Merged(NamedTuple):
     segment: NDArray[np.uint8]
 
 
-def entry_mm(cells: NDArray[np.integer], pitch_mm: float) -> NDArray[np.float64]:
+def entry_mm(cells: NDArray[np.integer], pitch_mm: float) -> Array:
     """The centers of entry cells, in mm from the center of the pixel."""
     return ((cells + 0.5) / ENTRY_CELLS - 0.5) * pitch_mm
 
@@ -66,33 +68,26 @@ def entry_mm(cells: NDArray[np.integer], pitch_mm: float) -> NDArray[np.float64]
 class Counts:
     """Every count that the photons of one energy made, before electronic noise. Each array has one entry a count.
 
-    Attributes
-    ----------
-    photons
-        How many photons were incident, with those that made no count.
-    photon
-        Which photon made the count, from 0, in increasing order.
-    kev
-        The charge that the pixel collected, in keV, to the nearest 0.05 keV.
-    column, row
-        The pixel along x and along y, counted from the pixel of incidence.
-    kind
-        Where most of the charge came from. ``"photoelectric"``: the incident photon was absorbed at its first
-        interaction. ``"compton"``: a Compton electron. ``"scattered"``: the photon was absorbed after it had
-        scattered. ``"fluorescence"``: a characteristic x ray of the sensor or a foil. ``"shared"``: the cloud of a
-        deposit in another pixel. ``"unknown"``: a deposit from another program.
-    entry_x_mm, entry_y_mm
-        Where the photon entered, in mm from its pixel's center, to 1/256 of the pitch. None if that is not known.
-    segment
-        The depth segment, from 0 at the entrance. None if the detector has only one.
+    Attributes:
+        photons: How many photons were incident, with those that made no count.
+        photon: Which photon made the count, from 0, in increasing order.
+        kev: The charge that the pixel collected, in keV, to the nearest 0.05 keV.
+        column, row: The pixel along x and along y, counted from the pixel of incidence.
+        kind: Where most of the charge came from. ``"photoelectric"``: the incident photon was absorbed at its first
+            interaction. ``"compton"``: a Compton electron. ``"scattered"``: the photon was absorbed after it had
+            scattered. ``"fluorescence"``: a characteristic x ray of the sensor or a foil. ``"shared"``: the cloud of a
+            deposit in another pixel. ``"unknown"``: a deposit from another program.
+        entry_x_mm, entry_y_mm: Where the photon entered, in mm from its pixel's center, to 1/256 of the pitch. None if
+            that is not known.
+        segment: The depth segment, from 0 at the entrance. None if the detector has only one.
     """
 
     photons: int
     photon: NDArray[np.int64]
-    kev: NDArray[np.float64]
+    kev: Array
     column: NDArray[np.int64]
     row: NDArray[np.int64]
     kind: NDArray[np.str_]
-    entry_x_mm: NDArray[np.float64] | None
-    entry_y_mm: NDArray[np.float64] | None
+    entry_x_mm: Array | None
+    entry_y_mm: Array | None
     segment: NDArray[np.int64] | None = None

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.errors import InputError
-from pcdqe._base.jit import inline, kernel
-from pcdqe._base.memory import require_memory
-from pcdqe._base.threads import in_threads
+from pcdqe._base import InputError, in_threads, inline, kernel, require_memory
 from pcdqe.counts.rows import Rows
 from pcdqe.counts.table import CountTable
 

@@ -9,9 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.errors import InputError, frozen, increasing, instance, numbers
-from pcdqe._base.jit import kernel
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, InputError, frozen, in_threads, increasing, instance, kernel, numbers
 from pcdqe.counts.batches import BATCHES, batch_shares
 from pcdqe.counts.rows import COUNT, ENERGY_RANGE_KEV, KINDS, LEVELS_PER_KEV, MOST_ENERGIES, MOST_PHOTONS, Rows
 from pcdqe.detector import Detector
@@ -34,7 +32,7 @@ class CountTable:
     """Every count of a simulation or an import, before electronic noise. `pcdqe.Response` describes the fields."""
 
     detector: Detector
-    energies_kev: NDArray[np.float64]
+    energies_kev: Array
     photons: NDArray[np.int64]
     table: NDArray[np.void]
     starts: NDArray[np.int64]
@@ -99,7 +97,7 @@ class CountTable:
         return int(min(BATCHES, self.photons.min()))
 
     @functools.cached_property
-    def shares(self) -> NDArray[np.float64]:
+    def shares(self) -> Array:
         """What one photon weighs in the whole and in each batch, shape (energies, 1 + batches)."""
         return frozen(batch_shares(self.photons, self.batches))
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import InputError
 
 NUMBER = re.compile(r"(?<![\w.^{])([-−+]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)( ?%)?")
 NEAR = 0.03  # a sampled answer this far from the solution's may differ only by its noise

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import InputError
 
 PIXEL_RATIO = 1.5  # image pixels for each pixel of the page
 UNITS = {"per_mm": "mm⁻¹", "kev": "keV", "kvp": "kVp", "mas": "mAs", "mm": "mm", "um": "µm", "ns": "ns", "deg": "°"}
@@ -59,17 +59,12 @@ def explore(
     Under a kernel the sliders are ipywidgets, and each move calls ``draw`` with the notebook's names as they were at
     this call. In the site, every combination of values is drawn during the build.
 
-    Parameters
-    ----------
-    draw
-        Takes one value for each keyword and makes one pyplot figure, without calling ``plt.show()``. What it prints
-        appears under the picture.
-    start
-        The first value shown, by keyword. The default is the first in each list.
-    labels
-        A slider's label, by keyword. By default ``threshold_kev`` is labeled "Threshold" and reads "5 keV".
-    **values
-        The numbers or strings that each slider steps through.
+    Args:
+        draw: Takes one value for each keyword and makes one pyplot figure, without calling ``plt.show()``. What it
+            prints appears under the picture.
+        start: The first value shown, by keyword. The default is the first in each list.
+        labels: A slider's label, by keyword. By default ``threshold_kev`` is labeled "Threshold" and reads "5 keV".
+        **values: The numbers or strings that each slider steps through.
     """
     sliders = _sliders(values, start or {}, labels or {})
     _check_arguments(draw, values)

@@ -8,8 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pcdqe._base.errors import InputError
-from pcdqe._base.extras import optional
+from pcdqe._base import InputError, optional
 from pcdqe._base.paths import PathLike, as_path, replacing
 
 LEFT_OVER = ("teaching", "index", "11-silicon-and-cdte", "12-design")  # with the solutions, or by the first release

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import InputError
 
 
 def show_source(function: Any) -> None:

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.errors import number, shaped_numbers
+from pcdqe._base import Array, number, shaped_numbers
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class ChargeCloud:
         object.__setattr__(self, "sigma_at_1kev_um", number("sigma_at_1kev_um", self.sigma_at_1kev_um, at_least=0))
         object.__setattr__(self, "exponent", number("exponent", self.exponent, at_least=0, at_most=3))
 
-    def sigma_um(self, deposit_kev: ArrayLike) -> NDArray[np.float64]:
+    def sigma_um(self, deposit_kev: ArrayLike) -> Array:
         """The cloud's standard deviation in µm, for a deposit of ``deposit_kev``."""
         return self.sigma_at_1kev_um * shaped_numbers("deposit_kev", deposit_kev, at_least=0) ** self.exponent
 

@@ -12,8 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, number, shaped_numbers, warn
+from pcdqe._base import Array, InputError, number, shaped_numbers, warn
 from pcdqe.materials import Material, as_material
 
 SEMICONDUCTORS = tomllib.loads(Path(__file__).with_name("semiconductors.toml").read_text("utf-8"))
@@ -36,17 +35,14 @@ class Drift:
     A slab's pixels lie on its exit face and collect electrons. A wafer's strips lie on its +y face and collect holes.
     For the other polarity, swap the two μτ.
 
-    Parameters
-    ----------
-    bias_v, temperature_c
-        The voltage across the slab or across one wafer, without its sign, and the temperature that drives diffusion.
-    repulsion
-        Whether the carriers of one interaction push each other apart.
-    trapping
-        Whether carriers are trapped on their way. Each pixel's signal is then Shockley and Ramo's.
-    pair_energy_ev, permittivity, mu_tau_electrons_cm2_v, mu_tau_holes_cm2_v
-        The energy that makes one pair, the relative permittivity, and each carrier's mobility times lifetime in cm²/V.
-        Si, Ge, GaAs, CdTe and CZT have defaults.
+    Args:
+        bias_v, temperature_c: The voltage across the slab or across one wafer, without its sign, and the temperature
+            that drives diffusion.
+        repulsion: Whether the carriers of one interaction push each other apart.
+        trapping: Whether carriers are trapped on their way. Each pixel's signal is then Shockley and Ramo's.
+        pair_energy_ev, permittivity, mu_tau_electrons_cm2_v, mu_tau_holes_cm2_v: The energy that makes one pair, the
+            relative permittivity, and each carrier's mobility times lifetime in cm²/V. Si, Ge, GaAs, CdTe and CZT have
+            defaults.
     """
 
     bias_v: float

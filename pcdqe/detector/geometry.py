@@ -12,9 +12,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcdqe._base.errors import InputError, frozen, number
+from pcdqe._base import Array, InputError, frozen, number
 from pcdqe.detector.clouds import PAPER_CLOUD, ChargeCloud
 from pcdqe.detector.drift import Drift
 from pcdqe.detector.induction import CALIBRATION_KEV, Electrodes
@@ -38,33 +37,21 @@ _STORED_AS_JSON = ("segments", "gap_mm")
 class Detector:
     """A sensor with square pixels. Make one with `edge_on_silicon`, `stack`, `face_on` or `scintillator`.
 
-    Attributes
-    ----------
-    sensor
-        The material that collects charge.
-    edge_on
-        True for a stack of wafers, between which no charge passes. False for one slab.
-    pitch_mm
-        The distance between pixel centers, in x and in y.
-    active_depth_mm
-        The depth along the beam in which deposits are counted.
-    dead_layer_mm
-        The depth of sensor material that counts nothing, at the entrance and again at the exit.
-    foil, foil_mm
-        The material and thickness of the foil between two wafers: None and 0 without one.
-    cloud
-        A `ChargeCloud` of a given width, a `Drift` that derives it from the bias, or None for no charge sharing.
-    lose_charge_at_faces
-        Whether the part of a cloud that lies past a wafer's face is lost.
-    electrons
-        Which electrons are followed along their tracks: ``"stopped"`` for none, ``"foils"`` for those born in a foil,
-        or ``"all"``. A `ChargeCloud` already stands for the track in the sensor, so the default is ``"foils"``, but
-        ``"all"`` with a `Drift`.
-    segments
-        How each pixel is cut along the beam. A number gives segments with equal shares of the first interactions of
-        70 keV photons, and a sequence gives their lengths in mm. No charge passes between them.
-    gap_mm
-        The width of the reflectors between a scintillator's pixels, or None for a sensor that collects charge.
+    Attributes:
+        sensor: The material that collects charge.
+        edge_on: True for a stack of wafers, between which no charge passes. False for one slab.
+        pitch_mm: The distance between pixel centers, in x and in y.
+        active_depth_mm: The depth along the beam in which deposits are counted.
+        dead_layer_mm: The depth of sensor material that counts nothing, at the entrance and again at the exit.
+        foil, foil_mm: The material and thickness of the foil between two wafers: None and 0 without one.
+        cloud: A `ChargeCloud` of a given width, a `Drift` that derives it from the bias, or None for no charge sharing.
+        lose_charge_at_faces: Whether the part of a cloud that lies past a wafer's face is lost.
+        electrons: Which electrons are followed along their tracks: ``"stopped"`` for none, ``"foils"`` for those born
+            in a foil, or ``"all"``. A `ChargeCloud` already stands for the track in the sensor, so the default is
+            ``"foils"``, but ``"all"`` with a `Drift`.
+        segments: How each pixel is cut along the beam. A number gives segments with equal shares of the first
+            interactions of 70 keV photons, and a sequence gives their lengths in mm. No charge passes between them.
+        gap_mm: The width of the reflectors between a scintillator's pixels, or None for a sensor that collects charge.
     """
 
     sensor: Material
@@ -251,7 +238,7 @@ class Detector:
         return self.active_depth_mm + 2 * self.dead_layer_mm
 
     @functools.cached_property
-    def segment_edges_mm(self) -> NDArray[np.float64]:
+    def segment_edges_mm(self) -> Array:
         """z at the start of each depth segment, and at the end of the last, in mm from the entrance face."""
         inner = inner_borders_mm(self.segments, self.sensor, self.active_depth_mm)
         return frozen(self.dead_layer_mm + np.concatenate([[0], inner, [self.active_depth_mm]]))

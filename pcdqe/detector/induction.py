@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from pcdqe._base.arrays import Array
+from pcdqe._base import Array
 
 MIRROR_PAIRS = 6  # with the estimate of the rest, a weighting potential is right to 3e-4
 CALIBRATION_KEV = 59.5  # the line of americium-241

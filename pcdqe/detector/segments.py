@@ -4,8 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, integer, numbers
+from pcdqe._base import Array, InputError, integer, numbers
 from pcdqe.materials import Material
 
 MOST_SEGMENTS = 127

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.errors import InputError, instance, integer, number, warn
-from pcdqe._base.memory import require_memory
-from pcdqe._base.progress import progress
+from pcdqe._base import InputError, instance, integer, number, progress, require_memory, warn
 from pcdqe.counts.collection import counts_from, photons_at_once, pixels_per_cloud
 from pcdqe.counts.rows import (
     COUNT,

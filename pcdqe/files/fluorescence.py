@@ -7,8 +7,7 @@ import numpy as np
 import xraylib
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import warn
+from pcdqe._base import Array, warn
 from pcdqe.counts.rows import Deposits
 from pcdqe.detector import Detector
 from pcdqe.files.placement import within_pixel

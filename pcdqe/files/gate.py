@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.errors import InputError, numbers
-from pcdqe._base.extras import optional
+from pcdqe._base import InputError, numbers, optional
 from pcdqe._base.paths import PathLike, as_path, reading
 from pcdqe.counts.table import CountTable
 from pcdqe.detector import Detector

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.io import netcdf_file
 
-from pcdqe._base.errors import InputError
-from pcdqe._base.memory import require_memory
+from pcdqe._base import InputError, require_memory
 from pcdqe._base.paths import PathLike, as_path, reading, replacing
 from pcdqe.counts.rows import COUNT, ENTRY_CELLS, KINDS, LEVELS_PER_KEV
 from pcdqe.counts.table import CountTable

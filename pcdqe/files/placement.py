@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, numbers
+from pcdqe._base import Array, InputError, numbers
 from pcdqe.detector import Detector
 
 ROUNDING = 2 * float(np.finfo(np.float32).eps)  # of a coordinate: most programs write single precision

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, warn
+from pcdqe._base import Array, InputError, warn
 from pcdqe.counts.rows import FARTHEST_PIXEL
 from pcdqe.detector import Detector
 from pcdqe.files.placement import Frame

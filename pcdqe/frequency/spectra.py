@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array, Inexact
-from pcdqe._base.errors import InputError, shaped_numbers
-from pcdqe._base.memory import zeros
+from pcdqe._base import Array, Inexact, InputError, shaped_numbers, zeros
 from pcdqe.counts.batches import Curve, Estimate, estimate
 from pcdqe.counts.rows import ENTRY_CELLS
 from pcdqe.readout.base import EMPTY

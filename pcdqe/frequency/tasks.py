@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array, Inexact
+from pcdqe._base import Array, Inexact
 from pcdqe.counts.batches import Estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies, over_frequencies, require_resolved
 from pcdqe.materials import Material, as_material

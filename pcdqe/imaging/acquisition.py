@@ -8,11 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.arrays import Array, Floats, Inexact
-from pcdqe._base.errors import InputError, integer, number, warn
-from pcdqe._base.memory import zeros
-from pcdqe._base.progress import progress
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, Floats, Inexact, InputError, in_threads, integer, number, progress, warn, zeros
 from pcdqe.imaging.decomposition import apply_gain, fill_in
 from pcdqe.imaging.forward import ForwardModel, Shadows
 from pcdqe.imaging.geometry import view_blocks
@@ -43,13 +39,10 @@ def hounsfield_weights(basis: tuple[Material, ...], energy_kev: float) -> Array:
 class Sinograms:
     """The result of a material decomposition.
 
-    Attributes
-    ----------
-    path_mm
-        The path lengths through the phantom, without the bowtie, by (material, view, channel).
-    failed
-        The rays where maximum likelihood found no estimate, by (view, channel). They hold values interpolated from
-        their neighbors in the view, and a warning gives their number.
+    Attributes:
+        path_mm: The path lengths through the phantom, without the bowtie, by (material, view, channel).
+        failed: The rays where maximum likelihood found no estimate, by (view, channel). They hold values interpolated
+            from their neighbors in the view, and a warning gives their number.
     """
 
     path_mm: Floats
@@ -62,23 +55,16 @@ class Acquisition:
     Counts have the axes (view, channel, bin). Wherever ``views`` is given, it is a slice of the scan's views; a seed
     gives a view the same noise whichever others are chosen.
 
-    Parameters
-    ----------
-    bins, scan
-        The detector with its thresholds, and what it scans.
-    basis
-        The materials into which the counts are decomposed.
-    ideal
-        Whether to put the ideal detector in the place of ``bins``, at the same pitch. It counts every photon once, in
-        a bin for each of ``energies_kev``, with Poisson noise.
+    Args:
+        bins, scan: The detector with its thresholds, and what it scans.
+        basis: The materials into which the counts are decomposed.
+        ideal: Whether to put the ideal detector in the place of ``bins``, at the same pitch. It counts every photon
+            once, in a bin for each of ``energies_kev``, with Poisson noise.
 
-    Attributes
-    ----------
-    geometry
-        The rays and the image grid, for ``fbp``.
-    energies_kev
-        The simulated energies that the scan's spectrum reaches. The ideal detector has more where they are over 1 keV
-        apart, and one on each side of an absorption edge.
+    Attributes:
+        geometry: The rays and the image grid, for ``fbp``.
+        energies_kev: The simulated energies that the scan's spectrum reaches. The ideal detector has more where they
+            are over 1 keV apart, and one on each side of an absorption edge.
     """
 
     def __init__(

@@ -18,10 +18,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Floats, Integers
-from pcdqe._base.jit import inline, kernel
-from pcdqe._base.memory import zeros
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, Floats, Integers, in_threads, inline, kernel, zeros
 from pcdqe.imaging.geometry import FanBeam
 
 SYMMETRIES = [(turns, mirrored) for mirrored in (False, True) for turns in range(4)]

@@ -12,9 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pcdqe._base.arrays import Array, Floats, Integers
-from pcdqe._base.progress import progress
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, Floats, Integers, in_threads, progress
 from pcdqe.imaging.forward import ForwardModel
 from pcdqe.imaging.geometry import view_blocks
 from pcdqe.imaging.noise import require_gaussian, stream

@@ -3,9 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Floats
-from pcdqe._base.errors import InputError
-from pcdqe._base.jit import kernel
+from pcdqe._base import Array, Floats, InputError, kernel
 
 MOST_STEPS = 60
 FULL_STEPS = 6  # a ray that needs more swings about its estimate, so later steps are ever shorter

@@ -4,11 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, integer, warn
-from pcdqe._base.memory import zeros
-from pcdqe._base.progress import progress
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, InputError, in_threads, integer, progress, warn, zeros
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.imaging.covariance import change_by_shadows, grown_to, over_lags, task_dqes
 from pcdqe.imaging.forward import ForwardModel
@@ -34,10 +30,9 @@ NO_CONTRAST = (
 class ImageDQE(TaskDQE):
     """The DQE for the easiest task, ``density``, and for the hardest, ``spectral``, with their standard errors.
 
-    Attributes
-    ----------
-    covariance, ideal_covariance
-        C, the covariance of an ROI's means in the basis images, averaged over the ROIs. The images have no unit.
+    Attributes:
+        covariance, ideal_covariance: C, the covariance of an ROI's means in the basis images, averaged over the ROIs.
+            The images have no unit.
     """
 
     covariance: Array = field(repr=False, compare=False)

@@ -16,9 +16,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Inexact, Integers
-from pcdqe._base.errors import instance
-from pcdqe._base.memory import zeros
+from pcdqe._base import Array, Inexact, Integers, instance, zeros
 from pcdqe.imaging.decomposition import checked_gain, maximum_likelihood
 from pcdqe.imaging.scan import Part, Scan
 from pcdqe.materials import Material, as_material

@@ -13,8 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, instance, integer, number
+from pcdqe._base import Array, InputError, instance, integer, number
 
 # Samples of the image that lie much farther apart than the rays alias fine noise down to zero frequency. The paper's
 # grid has 1.37 channels to a pixel; a coarser pixel is the mean of several samples.
@@ -36,22 +35,14 @@ def view_blocks(views: int) -> list[slice]:
 class FanBeam:
     """An equiangular fan beam over 360°, and the square grid on which it is reconstructed. See ``Scan.geometry``.
 
-    Parameters
-    ----------
-    views
-        The number of views, evenly spaced.
-    channel_rad
-        The angle between neighboring rays, in radians.
-    source_mm
-        The distance from the source to the isocenter.
-    field_mm
-        The diameter of the circle that every view covers.
-    image_mm, image_pixels
-        The side of the image, in mm and in pixels.
-    filter, cutoff, focal_spot_mm
-        As in `Scan`.
-    detector_mm
-        The distance from the source to the detector. Only a focal spot needs it.
+    Args:
+        views: The number of views, evenly spaced.
+        channel_rad: The angle between neighboring rays, in radians.
+        source_mm: The distance from the source to the isocenter.
+        field_mm: The diameter of the circle that every view covers.
+        image_mm, image_pixels: The side of the image, in mm and in pixels.
+        filter, cutoff, focal_spot_mm: As in `Scan`.
+        detector_mm: The distance from the source to the detector. Only a focal spot needs it.
     """
 
     views: int

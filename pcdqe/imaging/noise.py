@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 
-from pcdqe._base.arrays import Array, Floats, Inexact, Integers
-from pcdqe._base.errors import InputError
+from pcdqe._base import Array, Floats, Inexact, InputError, Integers
 from pcdqe.imaging.decomposition import apply_gain
 from pcdqe.imaging.forward import ForwardModel, RowFilter, Shadows, row_spectrum
 from pcdqe.imaging.replay import add_noise

@@ -11,10 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 
-from pcdqe._base.arrays import Array, Floats
-from pcdqe._base.errors import InputError, instance, number
-from pcdqe._base.memory import zeros
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, Floats, InputError, in_threads, instance, number, zeros
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.imaging.acquisition import hounsfield_weights
 from pcdqe.imaging.backprojection import backproject_pixels_adjoint
@@ -49,17 +46,13 @@ def detectability(
     The signal s is what the insert adds to the image after maximum likelihood, with its blur and tails. The noise is
     that of ``scan`` without the insert.
 
-    Parameters
-    ----------
-    observer
-        ``"npw"`` does not prewhiten: d′ = sᵀs / √(sᵀCs). ``"npwe"`` does the same through an eye filter. ``"ideal"``
-        prewhitens, d′² = sᵀC⁻¹s, at every frequency that the filter and the image's grid keep. It works on the rays,
-        so the noise that a coarse grid aliases does not hinder it.
-    basis
-        The materials of the decomposition: by default water and bone, or water alone for a readout with one bin.
-    eye_peak_per_mm
-        The frequency f₀ in the phantom at which the eye filter, f exp(−f / f₀), is highest. The default is about
-        4 cycles for each degree, in an image at life size and half a meter away.
+    Args:
+        observer: ``"npw"`` does not prewhiten: d′ = sᵀs / √(sᵀCs). ``"npwe"`` does the same through an eye filter.
+            ``"ideal"`` prewhitens, d′² = sᵀC⁻¹s, at every frequency that the filter and the image's grid keep. It works
+            on the rays, so the noise that a coarse grid aliases does not hinder it.
+        basis: The materials of the decomposition: by default water and bone, or water alone for a readout with one bin.
+        eye_peak_per_mm: The frequency f₀ in the phantom at which the eye filter, f exp(−f / f₀), is highest. The
+            default is about 4 cycles for each degree, in an image at life size and half a meter away.
     """
     if not isinstance(observer, str) or observer not in OBSERVERS:
         raise InputError(f"observer must be one of {', '.join(map(repr, OBSERVERS))}, not {observer!r:.60}.")

@@ -11,10 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.arrays import Array, Integers
-from pcdqe._base.errors import InputError, frozen, number, warn
-from pcdqe._base.jit import kernel
-from pcdqe._base.memory import zeros
+from pcdqe._base import Array, InputError, Integers, frozen, kernel, number, warn, zeros
 from pcdqe.imaging.geometry import FanBeam
 from pcdqe.imaging.reconstruction import checked_stack
 from pcdqe.materials import Material, as_material
@@ -36,19 +33,14 @@ def warn_of_a_solute(material: Material, cure: str) -> None:
 class Phantom:
     """A slice of your own, for ``Scan(phantom=...)``: square pixels, each of one material, centered on the isocenter.
 
-    Parameters
-    ----------
-    labels
-        Whole numbers by (row, column). The first row is the top.
-    materials
-        The material of each label, as a dict or a list. ``"air"`` and None count as empty, and may lie anywhere.
-    pixel_mm
-        The side of a pixel.
+    Args:
+        labels: Whole numbers by (row, column). The first row is the top.
+        materials: The material of each label, as a dict or a list. ``"air"`` and None count as empty, and may lie
+            anywhere.
+        pixel_mm: The side of a pixel.
 
-    Attributes
-    ----------
-    materials
-        The distinct materials that occur, without air.
+    Attributes:
+        materials: The distinct materials that occur, without air.
     """
 
     materials: tuple[Material, ...]

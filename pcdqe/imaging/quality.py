@@ -18,9 +18,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array, Integers
-from pcdqe._base.errors import InputError, number
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, InputError, Integers, in_threads, number
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies
 from pcdqe.imaging.acquisition import hounsfield_weights

@@ -14,9 +14,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.arrays import Array, Floats
-from pcdqe._base.errors import InputError, instance
-from pcdqe._base.memory import zeros
+from pcdqe._base import Array, Floats, InputError, instance, zeros
 from pcdqe.imaging.backprojection import backproject, backproject_pixels_adjoint
 from pcdqe.imaging.geometry import FanBeam, view_blocks
 

@@ -6,8 +6,7 @@ too many terms to store. Below, ``paths`` is by (view, channel, part), and ``con
 
 import numpy as np
 
-from pcdqe._base.arrays import Array, Floats
-from pcdqe._base.jit import inline, kernel
+from pcdqe._base import Array, Floats, inline, kernel
 from pcdqe.readout.multiples import Sample
 
 

@@ -14,11 +14,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.arrays import Array, Floats
-from pcdqe._base.errors import InputError, frozen, instance
-from pcdqe._base.memory import zeros
-from pcdqe._base.progress import progress
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, Floats, InputError, frozen, in_threads, instance, progress, zeros
 from pcdqe.imaging.backprojection import backproject_pixels_adjoint
 from pcdqe.imaging.geometry import FanBeam, view_blocks
 from pcdqe.imaging.reconstruction import checked_stack, filter_views, ray_weights

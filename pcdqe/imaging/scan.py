@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, instance, integer, number, numbers, warn
+from pcdqe._base import Array, InputError, instance, integer, number, numbers, warn
 from pcdqe.imaging.geometry import FanBeam
 from pcdqe.imaging.phantom import Phantom, warn_of_a_solute
 from pcdqe.materials import Material, as_material
@@ -28,17 +27,12 @@ class Part(NamedTuple):
 class Insert:
     """A round rod in the water cylinder, or in a `Phantom`.
 
-    Parameters
-    ----------
-    material
-        What the rod is made of.
-    x_mm, y_mm
-        Its center, to the right of the isocenter and above it.
-    diameter_mm
-        Its diameter.
-    dissolved
-        Whether the material is added to what is there, instead of taking its place. Its density is then its
-        concentration: 10 mg/mL of iodine is ``Insert(Material("iodine", 0.01), dissolved=True)``.
+    Args:
+        material: What the rod is made of.
+        x_mm, y_mm: Its center, to the right of the isocenter and above it.
+        diameter_mm: Its diameter.
+        dissolved: Whether the material is added to what is there, instead of taking its place. Its density is then its
+            concentration: 10 mg/mL of iodine is ``Insert(Material("iodine", 0.01), dissolved=True)``.
     """
 
     material: str | Material
@@ -74,33 +68,25 @@ class Scan:
     An ideal bowtie filter fills every ray with water up to the cylinder's diameter. Inserts and a ``phantom`` leave
     it unchanged.
 
-    Parameters
-    ----------
-    diameter_mm, inserts
-        The water cylinder, which is centered on the isocenter, and the rods in it.
-    phantom
-        A `Phantom` in the cylinder's place. ``diameter_mm`` still shapes the bowtie.
-    kvp, spectrum
-        The voltage of ``Spectrum.tube``, or another source in its place, in photons per mm² and per mAs at 1 m.
-    mas, views
-        The exposure of the whole turn, and the number of views that share it.
-    source_to_isocenter_mm, source_to_detector_mm
-        The detector is an arc about the source. Its pixels have the pitch of the detector that is being studied.
-    field_mm
-        The diameter of the circle that the fan covers.
-    slice_mm
-        The thickness of the slice at the isocenter. The counts of all its detector rows are added.
-    image_mm, image_pixels
-        The side of the image. A pixel wider than 1.4 channels is the mean of several samples, lest noise alias.
-    filter, cutoff
-        The filter of FBP, ``"ramp"``, ``"shepp-logan"`` or ``"hann"``, and the share of the channels' Nyquist frequency
-        at which it ends.
-    focal_spot_mm
-        The width of a uniform focal spot, or 0 for a point. A ray's path length is then the mean over the spot and over
-        the channel's width. With None it is that of one line, through the middle of both.
-    roi_mm, roi_centers_mm
-        The side of the square regions of interest, and their centers as (x, y). By default there are 60, on a square
-        lattice whose spacing is a tenth of the diameter; a small phantom keeps those that fit.
+    Args:
+        diameter_mm, inserts: The water cylinder, which is centered on the isocenter, and the rods in it.
+        phantom: A `Phantom` in the cylinder's place. ``diameter_mm`` still shapes the bowtie.
+        kvp, spectrum: The voltage of ``Spectrum.tube``, or another source in its place, in photons per mm² and per mAs
+            at 1 m.
+        mas, views: The exposure of the whole turn, and the number of views that share it.
+        source_to_isocenter_mm, source_to_detector_mm: The detector is an arc about the source. Its pixels have the
+            pitch of the detector that is being studied.
+        field_mm: The diameter of the circle that the fan covers.
+        slice_mm: The thickness of the slice at the isocenter. The counts of all its detector rows are added.
+        image_mm, image_pixels: The side of the image. A pixel wider than 1.4 channels is the mean of several samples,
+            lest noise alias.
+        filter, cutoff: The filter of FBP, ``"ramp"``, ``"shepp-logan"`` or ``"hann"``, and the share of the channels'
+            Nyquist frequency at which it ends.
+        focal_spot_mm: The width of a uniform focal spot, or 0 for a point. A ray's path length is then the mean over
+            the spot and over the channel's width. With None it is that of one line, through the middle of both.
+        roi_mm, roi_centers_mm: The side of the square regions of interest, and their centers as (x, y). By default
+            there are 60, on a square lattice whose spacing is a tenth of the diameter; a small phantom keeps those that
+            fit.
     """
 
     diameter_mm: float = 300.0

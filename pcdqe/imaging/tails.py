@@ -8,7 +8,7 @@ bins, as a mixture of a few likely spectra, and what its tails have taken, (H(0)
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 
-from pcdqe._base.arrays import Array, Inexact
+from pcdqe._base import Array, Inexact
 from pcdqe.imaging.forward import ForwardModel
 
 DEPTHS = (0.1, 0.5, 2.0)  # the likely spectra lie behind these optical depths of each basis material

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import xraylib
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.errors import InputError, instance, number, numbers, shaped_numbers, warn
+from pcdqe._base import Array, InputError, instance, number, numbers, shaped_numbers, warn
 from pcdqe.materials.substances import Substance, as_stored_in_version_1, identify
 
 _CROSS_SECTIONS = {
@@ -23,7 +23,7 @@ _DENSEST_G_CM3 = 23.0  # osmium has 22.6
 _SOLUTION = re.compile(r"\s*(\d+\.?\d*|\.\d+) ?mg ?/ ?(?:ml|cc|cm3|cm³) +(?:of )?(.+?)(?: in (.+))?", re.IGNORECASE)
 
 
-def tabulate(function: Callable[..., float], *codes: int, at: NDArray[np.float64]) -> NDArray[np.float64]:
+def tabulate(function: Callable[..., float], *codes: int, at: Array) -> Array:
     """One of xraylib's functions, for an element and perhaps a shell, ``at`` each of some values.
 
     xraylib's own array interface starts OpenMP threads, after which a forked worker hangs on its first call.
@@ -35,16 +35,13 @@ def tabulate(function: Callable[..., float], *codes: int, at: NDArray[np.float64
 class Material:
     """A substance at a density. Wherever a material is asked for, its name alone will do.
 
-    Parameters
-    ----------
-    name
-        A common name (``"water"``, ``"bone"``, ``"GOS"``), an element, an entry of NIST's list of compounds, a
-        formula, or a solution such as ``"10 mg/ml iodine in water"``. The dopant in ``"CsI:Tl"`` or ``"CsI(Tl)"`` is
-        a trace, and is left out. Letter case matters only where two readings are possible.
-    density_g_cm3
-        The density in g/cm³. The default is xraylib's for an element and NIST's for a compound, but 5.85 for CdTe.
-        Bone is ICRP cortical bone, at 1.85. Lung is the tissue alone, at 1.05, and ``"inflated lung"`` has 0.26.
-        A formula that matches no single listed compound needs a density.
+    Args:
+        name: A common name (``"water"``, ``"bone"``, ``"GOS"``), an element, an entry of NIST's list of compounds, a
+            formula, or a solution such as ``"10 mg/ml iodine in water"``. The dopant in ``"CsI:Tl"`` or ``"CsI(Tl)"``
+            is a trace, and is left out. Letter case matters only where two readings are possible.
+        density_g_cm3: The density in g/cm³. The default is xraylib's for an element and NIST's for a compound, but 5.85
+            for CdTe. Bone is ICRP cortical bone, at 1.85. Lung is the tissue alone, at 1.05, and ``"inflated lung"``
+            has 0.26. A formula that matches no single listed compound needs a density.
     """
 
     name: str
@@ -119,7 +116,7 @@ class Material:
         mixed = _solution(solute, mg_per_ml, solvent, density_g_cm3)
         return cls._of(mixed.name, _density(mixed, None), mixed.elements, mixed.mass_fractions)
 
-    def attenuation_per_mm(self, energies_kev: ArrayLike, interaction: str = "total") -> NDArray[np.float64]:
+    def attenuation_per_mm(self, energies_kev: ArrayLike, interaction: str = "total") -> Array:
         """The linear attenuation coefficient μ in 1/mm, in the shape of ``energies_kev``.
 
         ``interaction`` is ``"total"``, ``"photoelectric"``, ``"compton"`` or ``"rayleigh"``.

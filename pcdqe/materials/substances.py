@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import xraylib
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import InputError
 
 _ANY_CASE = {symbol.lower(): symbol for symbol in map(xraylib.AtomicNumberToSymbol, range(1, 93))}
 _ALSO_A_MOLECULE = {"co", "hf"}  # Co or CO, Hf or HF: only the letter case tells

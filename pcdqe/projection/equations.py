@@ -6,7 +6,7 @@ that the two agree. Noise floors and pile-up are left out here.
 
 import numpy as np
 
-from pcdqe._base.arrays import Array, Inexact
+from pcdqe._base import Array, Inexact
 from pcdqe.materials import Material
 from pcdqe.readout.linear import LinearReadout
 from pcdqe.spectrum import Spectrum

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Inexact
-from pcdqe._base.errors import InputError
+from pcdqe._base import Array, Inexact, InputError
 from pcdqe.counts.batches import NUDGE, Estimate, estimate
 from pcdqe.materials import Material, as_material
 from pcdqe.readout.base import EMPTY
@@ -109,7 +108,7 @@ def extreme_dqe(relative_fisher: Array, change: Array) -> Array:
     return ((root @ tasks) ** 2).sum(axis=-2)
 
 
-def separable(fisher: NDArray[np.float64]) -> NDArray[np.bool_]:
+def separable(fisher: Array) -> NDArray[np.bool_]:
     """Whether each of a stack of Fisher matrices can be inverted."""
     scale = 1 / np.sqrt(np.maximum(fisher.diagonal(axis1=-2, axis2=-1), 1e-300))
     return np.linalg.eigvalsh(fisher * scale[..., None] * scale[..., None, :])[..., 0] > INSEPARABLE

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdqe._base.arrays import Array, Inexact
-from pcdqe._base.errors import InputError
+from pcdqe._base import Array, Inexact, InputError
 from pcdqe.materials import Material
 from pcdqe.projection.fisher import fisher_estimates, require_separable, separable, to_relative
 from pcdqe.readout.base import Moments, Readout, as_readout, require_counts

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import numbers
+from pcdqe._base import Array, numbers
 from pcdqe.counts.batches import Curve, Estimate
 from pcdqe.materials import Material
 from pcdqe.projection.equations import task_dqe
@@ -19,35 +18,30 @@ from pcdqe.projection.information import Readouts, Spectra, information
 class CramerRaoBound:
     """The least covariance of unbiased estimates of path lengths, for all the photons of a spectrum on a large area.
 
-    Attributes
-    ----------
-    basis
-        The materials, whose path lengths A are in mm.
-    counts, count_covariance
-        The mean λ of each bin, and the bins' covariance Σ. The bins of several exposures follow each other.
-    jacobian
-        J = ∂λ/∂A in 1/mm, shape (bins, materials).
-    fisher, ideal_fisher
-        F = Jᵀ Σ⁻¹ J in 1/mm², for this detector and for an ideal one.
-    covariance, ideal_covariance
-        The bound C = F⁻¹ in mm².
-    easiest, hardest
-        The unit eigenvectors of C with the least and the most variance: the density task and the spectral task.
+    Attributes:
+        basis: The materials, whose path lengths A are in mm.
+        counts, count_covariance: The mean λ of each bin, and the bins' covariance Σ. The bins of several exposures
+            follow each other.
+        jacobian: J = ∂λ/∂A in 1/mm, shape (bins, materials).
+        fisher, ideal_fisher: F = Jᵀ Σ⁻¹ J in 1/mm², for this detector and for an ideal one.
+        covariance, ideal_covariance: The bound C = F⁻¹ in mm².
+        easiest, hardest: The unit eigenvectors of C with the least and the most variance: the density task and the
+            spectral task.
     """
 
     basis: tuple[Material, ...]
-    counts: NDArray[np.float64]
-    count_covariance: NDArray[np.float64]
-    jacobian: NDArray[np.float64]
-    fisher: NDArray[np.float64]
-    ideal_fisher: NDArray[np.float64]
-    covariance: NDArray[np.float64]
-    ideal_covariance: NDArray[np.float64]
-    easiest: NDArray[np.float64]
-    hardest: NDArray[np.float64]
+    counts: Array
+    count_covariance: Array
+    jacobian: Array
+    fisher: Array
+    ideal_fisher: Array
+    covariance: Array
+    ideal_covariance: Array
+    easiest: Array
+    hardest: Array
 
 
-def fisher_matrix(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) -> NDArray[np.float64]:
+def fisher_matrix(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) -> Array:
     """F = Jᵀ Σ⁻¹ J in 1/mm² for the path lengths of ``basis``, from all the photons of ``spectrum``."""
     found = information(bins, spectrum, as_basis(basis))
     return found.photons * found.fisher[0]

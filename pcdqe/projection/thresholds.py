@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, instance, integer, number
+from pcdqe._base import Array, InputError, instance, integer, number
 from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis, as_basis, require_separable, to_relative, with_last
 from pcdqe.readout.base import EMPTY, require_counts

@@ -6,8 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError
+from pcdqe._base import Array, InputError
 from pcdqe.spectrum.grid import Incidence
 
 EMPTY = 1e-14  # a bin with less than this, for each incident photon, holds no counts

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.errors import InputError, frozen, warn
+from pcdqe._base import Array, InputError, frozen, warn
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.electronics import NoiseFloor, acceptance, checked_noise, checked_thresholds
 from pcdqe.readout.linear import LinearReadout
@@ -20,20 +20,15 @@ BUSY = 0.02  # photons on a channel in the width of a pulse, which cost about 5 
 class BinnedResponse(LinearReadout):
     """A `Response` with noise and thresholds, from `Response.binned`. Everything is per incident photon.
 
-    Attributes
-    ----------
-    response
-        The counts before noise.
-    thresholds_kev
-        The lower edge of each bin.
-    noise_rms_kev
-        The standard deviation of the Gaussian noise on each count.
-    noise_floor
-        What sets the false counts, or None for none.
+    Attributes:
+        response: The counts before noise.
+        thresholds_kev: The lower edge of each bin.
+        noise_rms_kev: The standard deviation of the Gaussian noise on each count.
+        noise_floor: What sets the false counts, or None for none.
     """
 
     response: CountTable
-    thresholds_kev: NDArray[np.float64]
+    thresholds_kev: Array
     noise_rms_kev: float
     noise_floor: NoiseFloor | None
 
@@ -79,12 +74,12 @@ class BinnedResponse(LinearReadout):
         return acceptance(self.thresholds_kev, self.noise_rms_kev, self.response.levels)
 
     @property
-    def acceptance(self) -> NDArray[np.float64]:
+    def acceptance(self) -> Array:
         """The chance that a count falls in each bin, shape (levels, bins). Level l is a count of l / 20 keV."""
         return self.reading.mean
 
     @functools.cached_property
-    def false_counts(self) -> NDArray[np.float64]:
+    def false_counts(self) -> Array:
         """False counts in each bin for each incident photon, from all segments: zero without a noise floor.
 
         They are Poisson, independent between pixels, and carry no signal. Every DQE adds them to the variance. The

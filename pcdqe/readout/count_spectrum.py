@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
+from pcdqe._base import Array
 from pcdqe.counts.rows import KINDS
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.readout.passes import level_histograms
@@ -15,25 +14,20 @@ from pcdqe.readout.passes import level_histograms
 class CountSpectrum:
     """Counts per incident photon in each bin of measured energy, over a large area.
 
-    Attributes
-    ----------
-    edges_kev
-        The edges of the bins.
-    total
-        All counts.
-    primary
-        Each photon's largest count.
-    by_kind
-        ``total``, split by where most of a count's charge came from. `Counts` explains the kinds.
+    Attributes:
+        edges_kev: The edges of the bins.
+        total: All counts.
+        primary: Each photon's largest count.
+        by_kind: ``total``, split by where most of a count's charge came from. `Counts` explains the kinds.
     """
 
-    edges_kev: NDArray[np.float64]
-    total: NDArray[np.float64]
-    primary: NDArray[np.float64]
-    by_kind: dict[str, NDArray[np.float64]]
+    edges_kev: Array
+    total: Array
+    primary: Array
+    by_kind: dict[str, Array]
 
     @property
-    def energies_kev(self) -> NDArray[np.float64]:
+    def energies_kev(self) -> Array:
         """The centers of the bins."""
         return (self.edges_kev[:-1] + self.edges_kev[1:]) / 2
 

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, frozen, increasing, instance, number, numbers, shaped_numbers, warn
-from pcdqe._base.jit import kernel
+from pcdqe._base import Array, InputError, frozen, increasing, instance, kernel, number, numbers, shaped_numbers, warn
 from pcdqe.counts.rows import LEVELS_PER_KEV
 from pcdqe.readout.passes import Reading
 
@@ -20,14 +18,11 @@ NOISE_REACH = 6.0  # standard deviations; noise is taken never to go farther, wh
 class NoiseFloor:
     """What sets the number of false counts, which noise triggers in each segment of a pixel that no photon has hit.
 
-    Attributes
-    ----------
-    shaping_time_ns
-        The standard deviation τ of the shaped pulse, taken as Gaussian, in ns. White noise through this shaper
-        crosses zero upward at a rate of 1 / (2√2 π τ).
-    flux_per_mm2_s
-        The photons that reach the detector, per mm² and second. The weaker the beam, the more false counts matter.
-        Leave it out beside a `Pileup`, which has the flux.
+    Attributes:
+        shaping_time_ns: The standard deviation τ of the shaped pulse, taken as Gaussian, in ns. White noise through
+            this shaper crosses zero upward at a rate of 1 / (2√2 π τ).
+        flux_per_mm2_s: The photons that reach the detector, per mm² and second. The weaker the beam, the more false
+            counts matter. Leave it out beside a `Pileup`, which has the flux.
     """
 
     shaping_time_ns: float
@@ -38,7 +33,7 @@ class NoiseFloor:
         if self.flux_per_mm2_s is not None:
             object.__setattr__(self, "flux_per_mm2_s", number("flux_per_mm2_s", self.flux_per_mm2_s, above=0))
 
-    def rate_per_s(self, threshold_kev: ArrayLike, noise_rms_kev: float) -> NDArray[np.float64]:
+    def rate_per_s(self, threshold_kev: ArrayLike, noise_rms_kev: float) -> Array:
         """Rice's formula: how often in a second one channel's noise crosses ``threshold_kev`` upward."""
         thresholds = shaped_numbers("threshold_kev", threshold_kev)
         if number("noise_rms_kev", noise_rms_kev, at_least=0) == 0:
@@ -51,17 +46,15 @@ class NoiseFloor:
 class Pileup:
     """Dead time and pile-up in each channel, which is one segment of one pixel.
 
-    Attributes
-    ----------
-    flux_per_mm2_s
-        The photons of the task's spectrum that reach the detector, behind the object, per mm² and second. A spectrum's
-        own number of photons then only sets how long the exposure lasts. Exposures on one readout all have this flux.
-    dead_time_ns
-        For how long a channel cannot fire again, once a pulse with its noise has reached the lowest threshold.
-    summing_time_ns
-        Pulses that come this soon after the firing add their energy to the count. At most the dead time, the default.
-    paralyzable
-        Whether each pulse that would have fired starts the dead time again.
+    Attributes:
+        flux_per_mm2_s: The photons of the task's spectrum that reach the detector, behind the object, per mm² and
+            second. A spectrum's own number of photons then only sets how long the exposure lasts. Exposures on one
+            readout all have this flux.
+        dead_time_ns: For how long a channel cannot fire again, once a pulse with its noise has reached the lowest
+            threshold.
+        summing_time_ns: Pulses that come this soon after the firing add their energy to the count. At most the dead
+            time, the default.
+        paralyzable: Whether each pulse that would have fired starts the dead time again.
     """
 
     flux_per_mm2_s: float
@@ -132,7 +125,7 @@ def _fill(thresholds: Array, noise: float, chance: Array, first: NDArray[np.uint
             above_next = above
 
 
-def acceptance(thresholds_kev: NDArray[np.float64], noise_rms_kev: float, levels: int) -> Reading:
+def acceptance(thresholds_kev: Array, noise_rms_kev: float, levels: int) -> Reading:
     """Gaussian noise on each count, then bins [T_j, T_j+1), of which the last has no upper edge."""
     chance, (first, stop) = np.zeros((levels, thresholds_kev.size)), np.empty((2, levels), np.uint32)
     _fill(np.array(thresholds_kev), noise_rms_kev, chance, first, stop)

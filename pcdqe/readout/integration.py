@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, frozen, number, warn
+from pcdqe._base import Array, InputError, frozen, number, warn
 from pcdqe.counts.rows import LEVELS_PER_KEV, SMALLEST_COUNT_KEV
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.linear import LinearReadout
@@ -54,7 +52,7 @@ class IntegratedResponse(LinearReadout):
         return Reading(frozen(kev), kev**2 + variance, frozen(first), frozen(first + 1))
 
     @property
-    def false_counts(self) -> NDArray[np.float64]:
+    def false_counts(self) -> Array:
         """Electronic noise adds nothing to the mean."""
         return np.zeros(1)
 

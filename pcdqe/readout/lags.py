@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdqe._base.arrays import Array, Integers
-from pcdqe._base.jit import kernel
-from pcdqe._base.memory import zeros
+from pcdqe._base import Array, Integers, kernel, zeros
 from pcdqe.counts.rows import Rows
 from pcdqe.readout.linear import LinearReadout, Spread
 from pcdqe.readout.passes import add_psf

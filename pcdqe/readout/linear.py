@@ -8,10 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Inexact
-from pcdqe._base.errors import InputError, frozen, integer
-from pcdqe._base.memory import zeros
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, Inexact, InputError, frozen, in_threads, integer, zeros
 from pcdqe.counts.table import CountTable
 from pcdqe.readout import passes, waves
 from pcdqe.readout.base import Moments, Readout, as_readout, refusal
@@ -32,9 +29,9 @@ class Spread:
     """
 
     offsets: NDArray[np.int64]
-    values: NDArray[np.float64]
-    thresholds_kev: NDArray[np.float64]
-    energies_kev: NDArray[np.float64] | None = None
+    values: Array
+    thresholds_kev: Array
+    energies_kev: Array | None = None
     unit: str = "counts"
 
 
@@ -54,7 +51,7 @@ class LinearReadout(Readout):
 
     @property
     @abc.abstractmethod
-    def false_counts(self) -> NDArray[np.float64]:
+    def false_counts(self) -> Array:
         """What the electronics add to each bin's mean, for each incident photon."""
 
     def false_variance(self, spectrum: Spectrum) -> Array:
@@ -62,17 +59,17 @@ class LinearReadout(Readout):
         return self.false_counts
 
     @property
-    def energies_kev(self) -> NDArray[np.float64]:
+    def energies_kev(self) -> Array:
         """The incident energies."""
         return self.response.energies_kev
 
     @functools.cached_property
-    def mean(self) -> NDArray[np.float64]:
+    def mean(self) -> Array:
         """The large-area PSF h_j(E): the mean counts in each bin, shape (energies, bins)."""
         return frozen(self._by_level @ self.reading.mean)
 
     @functools.cached_property
-    def second_moment(self) -> NDArray[np.float64]:
+    def second_moment(self) -> Array:
         """The large-area autocovariance K_jk(E) = E[m_j m_k] of one photon's counts, shape (energies, bins, bins).
 
         Incidence is Poisson, so each photon adds its raw second moment to the covariance, not its variance.

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, frozen, increasing, number, numbers, shaped_numbers, warn
-from pcdqe._base.memory import zeros
+from pcdqe._base import Array, InputError, frozen, increasing, number, numbers, shaped_numbers, warn, zeros
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import DATA_RANGE_KEV, Material, as_material
 from pcdqe.readout.base import require_counts
@@ -27,28 +25,22 @@ _TURN = "Each row must be one incident energy: pass counts.T, or read the file w
 class ResponseMatrix:
     """Mean counts for one photon, as measured or as given by another program. They are taken to be exact.
 
-    Parameters
-    ----------
-    incident_kev
-        The photon energy of each row, in increasing order.
-    measured_kev
-        The centers of the columns' bins of measured energy, or their edges, which are one more.
-    counts
-        ``counts[incident, measured]``, over a large area, in each bin and not per keV.
-    per
-        What one photon is: "incident", or "interacting" in the ``sensor``. The default is "interacting" if there is a
-        sensor. The attributes ``counts`` and ``second_moment`` are always per incident photon.
-    sensor
-        The material and its depth in mm, such as ``("CZT", 1.6)``. A share 1 − exp(−μd) of the photons interact.
-    second_moment
-        ``[incident, measured, measured]``: the mean product of one photon's counts in two bins. Without it, or
-        `with_covariance_of`, the counts can only be taken as Poisson, and `binned` warns of that.
+    Args:
+        incident_kev: The photon energy of each row, in increasing order.
+        measured_kev: The centers of the columns' bins of measured energy, or their edges, which are one more.
+        counts: ``counts[incident, measured]``, over a large area, in each bin and not per keV.
+        per: What one photon is: "incident", or "interacting" in the ``sensor``. The default is "interacting" if there
+            is a sensor. The attributes ``counts`` and ``second_moment`` are always per incident photon.
+        sensor: The material and its depth in mm, such as ``("CZT", 1.6)``. A share 1 − exp(−μd) of the photons
+            interact.
+        second_moment: ``[incident, measured, measured]``: the mean product of one photon's counts in two bins. Without
+            it, or `with_covariance_of`, the counts can only be taken as Poisson, and `binned` warns of that.
     """
 
-    incident_kev: NDArray[np.float64]
-    edges_kev: NDArray[np.float64]
-    counts: NDArray[np.float64]
-    second_moment: NDArray[np.float64] | None
+    incident_kev: Array
+    edges_kev: Array
+    counts: Array
+    second_moment: Array | None
     sensor: tuple[Material, float] | None
     _lender: tuple[CountTable, float] | None = None
 
@@ -108,12 +100,12 @@ class ResponseMatrix:
         write_xcist(path, self.incident_kev, every_kev + 0.5, counts / _interacting(self.incident_kev, self.sensor))
 
     @property
-    def energies_kev(self) -> NDArray[np.float64]:
+    def energies_kev(self) -> Array:
         """The incident energies."""
         return self.incident_kev
 
     @property
-    def measured_kev(self) -> NDArray[np.float64]:
+    def measured_kev(self) -> Array:
         """The centers of the bins of measured energy."""
         return (self.edges_kev[:-1] + self.edges_kev[1:]) / 2
 

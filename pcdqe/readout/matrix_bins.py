@@ -7,8 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import warn
+from pcdqe._base import Array, warn
 from pcdqe.readout.base import Moments, Readout
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.spectrum.grid import Incidence, incidence
@@ -26,16 +25,16 @@ POISSON = (
 class MatrixBins(Readout):
     """From `ResponseMatrix.binned`. ``mean`` and ``second_moment`` are as in `BinnedResponse`."""
 
-    incident_kev: NDArray[np.float64] = field(repr=False)
-    thresholds_kev: NDArray[np.float64]
-    mean: NDArray[np.float64] = field(repr=False)
-    second_moment: NDArray[np.float64] = field(repr=False)
+    incident_kev: Array = field(repr=False)
+    thresholds_kev: Array
+    mean: Array = field(repr=False)
+    second_moment: Array = field(repr=False)
     _lender: BinnedResponse | None = field(repr=False)
 
     _NAME: ClassVar[str] = "a response matrix"
 
     @property
-    def energies_kev(self) -> NDArray[np.float64]:
+    def energies_kev(self) -> Array:
         """The incident energies."""
         return self.incident_kev
 

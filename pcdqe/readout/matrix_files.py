@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, warn
+from pcdqe._base import Array, InputError, warn
 from pcdqe._base.paths import PathLike, as_path, reading, replacing
 from pcdqe.spectrum.reading import cells
 from pcdqe.spectrum.reading.text import read_lines

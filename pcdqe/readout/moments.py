@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdqe._base.arrays import Array, Integers
-from pcdqe._base.jit import kernel
+from pcdqe._base import Array, Integers, kernel
 from pcdqe.counts.rows import LEVELS_PER_KEV
 from pcdqe.counts.table import CountTable
 from pcdqe.readout import passes

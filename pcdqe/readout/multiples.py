@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Floats, Integers
+from pcdqe._base import Array, Floats, Integers
 from pcdqe.readout.linear import LinearReadout
 
 SAMPLE = 32_768  # photons that are picked at once

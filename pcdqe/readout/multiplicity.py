@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, InputError, in_threads
 from pcdqe.counts.batches import estimate
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.readout.passes import add_multiplicity
@@ -16,16 +14,11 @@ from pcdqe.readout.passes import add_multiplicity
 class Multiplicity:
     """Moments of M, the number of one photon's counts above a threshold, with M = 0 included.
 
-    Attributes
-    ----------
-    unique
-        P(M ≥ 1): the share of incident photons that are counted at all.
-    mean, second_moment
-        E[M] and E[M²].
-    dqe
-        E[M]² / E[M²]: the DQE for a change in the number of photons that is the same at all energies.
-    unique_error, mean_error, second_moment_error, dqe_error
-        Their Monte Carlo standard errors.
+    Attributes:
+        unique: P(M ≥ 1): the share of incident photons that are counted at all.
+        mean, second_moment: E[M] and E[M²].
+        dqe: E[M]² / E[M²]: the DQE for a change in the number of photons that is the same at all energies.
+        unique_error, mean_error, second_moment_error, dqe_error: Their Monte Carlo standard errors.
     """
 
     unique: float

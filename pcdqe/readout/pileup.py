@@ -8,10 +8,9 @@ from typing import ClassVar, NoReturn
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError, instance, number
+from pcdqe._base import Array, InputError, instance, number
 from pcdqe.counts.rows import LEVELS_PER_KEV
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import Material, as_material
@@ -35,14 +34,12 @@ class MeasuredSpectrum(Spectrum):
 class PiledUpResponse(Readout):
     """Bins with dead time, from ``response.binned(..., pileup=...)``. It serves the tasks at zero frequency.
 
-    Attributes
-    ----------
-    response, thresholds_kev, noise_rms_kev, noise_floor, pileup
-        As given to `Response.binned`.
+    Attributes:
+        response, thresholds_kev, noise_rms_kev, noise_floor, pileup: As given to `Response.binned`.
     """
 
     response: CountTable
-    thresholds_kev: NDArray[np.float64]
+    thresholds_kev: Array
     noise_rms_kev: float
     noise_floor: NoiseFloor | None
     pileup: Pileup
@@ -94,15 +91,15 @@ class PiledUpResponse(Readout):
         raise AttributeError(f"A PiledUpResponse has no attribute {name!r}.")
 
     @property
-    def energies_kev(self) -> NDArray[np.float64]:
+    def energies_kev(self) -> Array:
         """The incident energies."""
         return self.response.energies_kev
 
-    def mean_counts(self, spectrum: Spectrum) -> NDArray[np.float64]:
+    def mean_counts(self, spectrum: Spectrum) -> Array:
         """The mean counts in each bin for one incident photon of ``spectrum``, false counts included."""
         return self._mean(spectrum, self.thresholds_kev)
 
-    def count_rate_per_s(self, spectrum: Spectrum) -> NDArray[np.float64]:
+    def count_rate_per_s(self, spectrum: Spectrum) -> Array:
         """The counts in each bin in a second, from one pixel with all of its segments."""
         return self._photons_per_s * self.mean_counts(spectrum)
 
@@ -114,9 +111,7 @@ class PiledUpResponse(Readout):
         self._require_alive(counts, spectrum, 1)
         return MeasuredSpectrum(np.append(edges, edges[-1] + step), counts)
 
-    def decomposition_bias_mm(
-        self, spectrum: Spectrum, basis: Iterable[str | Material] = ("water", "bone")
-    ) -> NDArray[np.float64]:
+    def decomposition_bias_mm(self, spectrum: Spectrum, basis: Iterable[str | Material] = ("water", "bone")) -> Array:
         """How far each path length is off if the mean counts are decomposed as though there were no pile-up.
 
         The decomposition is by Poisson maximum likelihood, from the bins that hold counts at low flux.

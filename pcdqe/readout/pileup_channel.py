@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pcdqe._base.arrays import Array, Inexact
+from pcdqe._base import Array, Inexact
 from pcdqe.readout.electronics import NOISE_REACH
 
 DAMPING = 28.0  # sums that wrap around a Fourier transform come back e⁻²⁸ times weaker

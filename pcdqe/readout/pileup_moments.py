@@ -7,10 +7,7 @@ with each pulse's influence in place of its acceptance, plus a small rest, which
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.jit import kernel
-from pcdqe._base.memory import zeros
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, in_threads, kernel, zeros
 from pcdqe.counts.rows import Rows
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Moments

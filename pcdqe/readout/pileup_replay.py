@@ -14,10 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError
-from pcdqe._base.jit import inline, kernel
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, InputError, in_threads, inline, kernel
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.pileup_channel import Channel
 

@@ -12,11 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Inexact
-from pcdqe._base.errors import frozen
-from pcdqe._base.jit import inline, kernel
-from pcdqe._base.memory import zeros
-from pcdqe._base.threads import in_threads
+from pcdqe._base import Array, Inexact, frozen, in_threads, inline, kernel, zeros
 from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.passes import Reading

@@ -14,9 +14,8 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcdqe._base.errors import InputError, frozen
+from pcdqe._base import Array, InputError, frozen
 from pcdqe.detector import Detector
 
 ELECTRON_MODES = {"local": "stopped", "foil": "foils", "tracked": "all", "fine": "all"}  # and ours for each
@@ -41,27 +40,20 @@ class Moments(NamedTuple):
 class Tally:
     """One Geant4 run. Compare it with ``simulate(run.detector, energies_kev=[run.energy_kev])`` and no noise.
 
-    Attributes
-    ----------
-    label
-        The sensor and the energy in a few words, for a legend or a table.
-    detector
-        The same sensor for pcdqe, with ``cloud=None`` and the same electrons followed.
-    energy_kev, photons
-        The energy and the number of the incident photons.
-    electrons
-        "local" if they stop where they are born; "foil" if those born in a foil are tracked; "tracked" if all are, in
-        Geant4's usual steps, which are too long to show a track's width; "fine" if all are, in steps that do.
-    mean_deposit_kev
-        The energy left in the active sensor, per incident photon.
-    multiplicity
-        The moments by threshold: 5, 10, 20 and 35 keV, where below the photons' energy.
-    central_pixel_share, central_row_share
-        The share of the counts above 5 keV that lie in the pixel of incidence, and in its row (y = 0).
-    share_within_mm
-        The same for pixels whose center is within 1.1, 2.1, 5.1, 10.1 or 20.1 mm of that pixel's.
-    counts_per_photon_by_kev
-        Element k holds the pixels with an energy in [k − 0.5, k + 0.5) keV. pcdqe has no counts in element 0.
+    Attributes:
+        label: The sensor and the energy in a few words, for a legend or a table.
+        detector: The same sensor for pcdqe, with ``cloud=None`` and the same electrons followed.
+        energy_kev, photons: The energy and the number of the incident photons.
+        electrons: "local" if they stop where they are born; "foil" if those born in a foil are tracked; "tracked" if
+            all are, in Geant4's usual steps, which are too long to show a track's width; "fine" if all are, in steps
+            that do.
+        mean_deposit_kev: The energy left in the active sensor, per incident photon.
+        multiplicity: The moments by threshold: 5, 10, 20 and 35 keV, where below the photons' energy.
+        central_pixel_share, central_row_share: The share of the counts above 5 keV that lie in the pixel of incidence,
+            and in its row (y = 0).
+        share_within_mm: The same for pixels whose center is within 1.1, 2.1, 5.1, 10.1 or 20.1 mm of that pixel's.
+        counts_per_photon_by_kev: Element k holds the pixels with an energy in [k − 0.5, k + 0.5) keV. pcdqe has no
+            counts in element 0.
     """
 
     label: str
@@ -74,7 +66,7 @@ class Tally:
     central_pixel_share: float = field(repr=False)
     central_row_share: float = field(repr=False)
     share_within_mm: Mapping[float, float] = field(repr=False)
-    counts_per_photon_by_kev: NDArray[np.float64] = field(repr=False)
+    counts_per_photon_by_kev: Array = field(repr=False)
 
 
 def tallies(electrons: str = "local") -> tuple[Tally, ...]:

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array, Integers
-from pcdqe._base.errors import frozen, instance, warn
+from pcdqe._base import Array, Integers, frozen, instance, warn
 from pcdqe.materials import Material
 from pcdqe.spectrum.histogram import END_REACH_KEV, TOLERATED_SHARE, Spectrum
 from pcdqe.spectrum.slices import absorption_edges_kev, attenuation_at, nearest, sliced

@@ -5,9 +5,9 @@ import os
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pcdqe._base.errors import InputError, increasing, number, numbers
+from pcdqe._base import Array, InputError, increasing, number, numbers
 from pcdqe.materials import DATA_RANGE_KEV, Material, as_material
 from pcdqe.spectrum.slices import absorption_edges_kev, attenuation_at, nearest, sliced
 from pcdqe.spectrum.tube import HIGHEST_KVP, tube_histogram
@@ -21,16 +21,13 @@ WIDEST_STEP_KEV = 20.0  # two simulated energies farther apart than this leave a
 class Spectrum:
     """A histogram of photons against energy.
 
-    Parameters
-    ----------
-    edges_kev
-        The edges of the bins in keV, in increasing order. A bin of no width is a line.
-    photons
-        The photons in each bin, not per keV. No DQE depends on their scale.
+    Args:
+        edges_kev: The edges of the bins in keV, in increasing order. A bin of no width is a line.
+        photons: The photons in each bin, not per keV. No DQE depends on their scale.
     """
 
-    edges_kev: NDArray[np.float64]
-    photons: NDArray[np.float64]
+    edges_kev: Array
+    photons: Array
 
     def __init__(self, edges_kev: ArrayLike, photons: ArrayLike) -> None:
         edges = numbers("edges_kev", edges_kev, at_least=0)
@@ -108,19 +105,13 @@ class Spectrum:
         The layout is recognized from the content, and the photons keep the file's scale. The keywords are for a file
         that is ambiguous: the error then names the one to pass.
 
-        Parameters
-        ----------
-        energy_unit
-            The unit of the file's energies: "eV", "keV" or "MeV".
-        energies
-            Where in its bin each energy lies: "centers", "lower_edges" or "upper_edges". Or, without bins,
-            "lines" or "samples" of a curve of photons per keV.
-        per_kev
-            True if the file holds photons per keV, False if it holds photons in each bin.
-        columns
-            The columns of energy and of photons, by name or by position from 0.
-        decimal
-            The decimal mark: "." or ",".
+        Args:
+            energy_unit: The unit of the file's energies: "eV", "keV" or "MeV".
+            energies: Where in its bin each energy lies: "centers", "lower_edges" or "upper_edges". Or, without bins,
+                "lines" or "samples" of a curve of photons per keV.
+            per_kev: True if the file holds photons per keV, False if it holds photons in each bin.
+            columns: The columns of energy and of photons, by name or by position from 0.
+            decimal: The decimal mark: "." or ",".
         """
         from pcdqe.spectrum.reading.reader import read_spectrum
 
@@ -130,7 +121,7 @@ class Spectrum:
         return cls(edges_kev, photons)
 
     @property
-    def energies_kev(self) -> NDArray[np.float64]:
+    def energies_kev(self) -> Array:
         """The centers of the bins, in keV."""
         return (self.edges_kev[:-1] + self.edges_kev[1:]) / 2
 
@@ -160,7 +151,7 @@ class Spectrum:
             raise InputError(f"No photon gets through {thickness:g} mm of {material.name}. Use a thinner layer.")
         return Spectrum(self.edges_kev, photons)
 
-    def photons_at(self, energies_kev: ArrayLike) -> NDArray[np.float64]:
+    def photons_at(self, energies_kev: ArrayLike) -> Array:
         """The photons nearest to each of ``energies_kev``, which must cover the spectrum. No photon is lost.
 
         Up to 1 % of the photons may lie beyond the energies, and go to the nearest. More than that is refused.
@@ -171,10 +162,10 @@ class Spectrum:
         kev, photons, _ = sliced(self.edges_kev, self.photons, (energies[:-1] + energies[1:]) / 2)
         return np.bincount(nearest(energies, kev), photons, energies.size).astype(np.float64)
 
-    def _photons_below(self, energies_kev: NDArray[np.float64]) -> NDArray[np.float64]:
+    def _photons_below(self, energies_kev: Array) -> Array:
         return np.interp(energies_kev, self.edges_kev, np.concatenate([[0], np.cumsum(self.photons)]))
 
-    def _require_covered_by(self, energies: NDArray[np.float64]) -> None:
+    def _require_covered_by(self, energies: Array) -> None:
         steps = np.diff(energies)
         inner = np.where(steps <= WIDEST_STEP_KEV, steps / 2, END_REACH_KEV)
         reach = np.concatenate([[END_REACH_KEV], inner, [END_REACH_KEV]]) + 1e-9

@@ -6,8 +6,7 @@ import functools
 import numpy as np
 import xraylib
 
-from pcdqe._base.arrays import Array, Integers
-from pcdqe._base.errors import frozen
+from pcdqe._base import Array, Integers, frozen
 from pcdqe.materials import DATA_RANGE_KEV, Material
 
 

@@ -8,16 +8,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+
+from pcdqe._base import Array
 
 STEP_KEV = 0.5
 HIGHEST_KVP = {"W": 500} | dict.fromkeys(("Mo", "Rh", "Cr", "Cu", "Ag", "Au"), 50)  # by anode, in spekpy's model
 
 
 @functools.lru_cache(maxsize=64)
-def tube_histogram(
-    kvp: float, anode_angle_deg: float, aluminum_mm: float, anode: str = "W"
-) -> tuple[NDArray[np.float64], ...]:
+def tube_histogram(kvp: float, anode_angle_deg: float, aluminum_mm: float, anode: str = "W") -> tuple[Array, ...]:
     """The edges of the bins in keV, and the photons in each, per mm² and per mAs at 1 m."""
     path = _cache_path(kvp, anode_angle_deg, aluminum_mm, anode)
     table = _stored(path)
@@ -44,7 +43,7 @@ def _checksum(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(4)
 
 
-def _stored(path: Path) -> NDArray[np.float64] | None:
+def _stored(path: Path) -> Array | None:
     """The table in ``path``, unless the file is missing, damaged or still being written."""
     with contextlib.suppress(OSError):
         content = path.read_bytes()

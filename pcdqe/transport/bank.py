@@ -6,8 +6,8 @@ is then a short loop that does the same to every photon, which a processor runs 
 
 import numpy as np
 
+from pcdqe._base import inline
 from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe._base.jit import inline
 from pcdqe.counts.rows import BLOCK
 from pcdqe.transport.randomness import Bank, random_bits
 from pcdqe.transport.tables import FOIL, SENSOR, Tables, cell_of

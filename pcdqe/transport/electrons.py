@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcdqe._base import inline, kernel
 from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe._base.jit import inline, kernel
 from pcdqe.detector import Detector
 from pcdqe.transport.bank import CAPACITY, ESCAPED, Queued, place_at
 from pcdqe.transport.flight import Layers

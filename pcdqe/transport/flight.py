@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcdqe._base import inline, kernel
 from pcdqe._base.fastmath import ARITHMETIC, log, unit_circle
-from pcdqe._base.jit import inline, kernel
 from pcdqe.detector import Detector
 from pcdqe.transport.bank import ESCAPED
 from pcdqe.transport.randomness import Bank, two_uniforms

@@ -7,8 +7,8 @@ and then adds the condition to the queue's length: a branch that depends on chan
 import numpy as np
 from numpy.typing import NDArray
 
+from pcdqe._base import inline, kernel
 from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe._base.jit import inline, kernel
 from pcdqe.counts.rows import COMPTON, FLUORESCENCE, SCATTERED
 from pcdqe.transport.bank import CAPACITY, ESCAPED, Queued, emit
 from pcdqe.transport.randomness import Bank, pick, two_uniforms

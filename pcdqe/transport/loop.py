@@ -4,8 +4,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from pcdqe._base import kernel
 from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe._base.jit import kernel
 from pcdqe.counts.rows import BLOCK, ENTRY_CELLS, PHOTOELECTRIC, Deposits
 from pcdqe.transport.bank import Queued, set_energy
 from pcdqe.transport.electrons import Following, collide, free_electrons

@@ -6,8 +6,8 @@ The generator is SplitMix64 (Steele, Lea and Flood, 2014): a counter, scrambled.
 import numpy as np
 from numpy.typing import NDArray
 
+from pcdqe._base import Array, inline
 from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe._base.jit import inline
 
 STEP = np.uint64(0x9E3779B97F4A7C15)
 Bank = np.record  # of `pcdqe.transport.bank.BANK`
@@ -42,7 +42,7 @@ def two_uniforms(bank: Bank, i: int) -> tuple[float, float]:
     return high * 2.0**-32 + (0.5 + 2.0**-33), low * 2.0**-32 + (0.5 + 2.0**-33)
 
 
-def alias_table(weights: NDArray[np.float64]) -> NDArray[np.void]:
+def alias_table(weights: Array) -> NDArray[np.void]:
     """Walker's table for `pick`: equally likely columns, each split between its own outcome and one other."""
     height = weights * (weights.size / weights.sum())
     table = np.array([(1.0, column) for column in range(weights.size)], dtype=ALIAS)

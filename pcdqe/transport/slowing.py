@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 from scipy.special import loggamma
 
-from pcdqe._base.arrays import Array
+from pcdqe._base import Array
 from pcdqe.materials import Material
 from pcdqe.transport.tables import ELECTRON_KEV, FINE_STRUCTURE, ROW_CENTERS_KEV, moles_per_gram
 

@@ -13,9 +13,8 @@ import numpy as np
 import xraylib
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
+from pcdqe._base import Array, inline
 from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe._base.jit import inline
 from pcdqe.counts.rows import ENERGY_RANGE_KEV
 from pcdqe.materials import Material, tabulate
 from pcdqe.transport import atoms

@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import instance, integer, number
-from pcdqe._base.memory import require_memory
+from pcdqe._base import Array, instance, integer, number, require_memory
 from pcdqe.counts.rows import BLOCK, ENERGY_RANGE_KEV, FLUORESCENCE
 from pcdqe.detector import Detector
 from pcdqe.transport.bank import BANK, ESCAPED, Queued
@@ -28,36 +26,28 @@ class Tracks:
 
     A photon's own flights come first, and then those of the electrons that the detector's ``electrons`` follows.
 
-    Attributes
-    ----------
-    photon
-        The incident photon that this flight descends from. Its first flight is the one from the entrance face.
-    start_mm, end_mm
-        (x, y, z) in mm, shape (flights, 3). A flight that escapes ends on the sensor's surface.
-    kev
-        The energy in flight.
-    fluorescence
-        True for a characteristic x ray.
-    interaction
-        How the flight ends: ``"photoelectric"``, ``"compton"``, ``"rayleigh"``, an electron's ``"collision"``, or
-        ``"escape"``.
-    region
-        Where it ends: ``"active"``, ``"dead"``, ``"foil"`` or ``"outside"``.
-    deposit_kev
-        The energy left at its end, without what followed electrons carry away. Only that in the active region counts.
-    electron
-        True for the flight of an electron. It is followed only while it can reach another medium, or move by about
-        1 µm in the sensor.
+    Attributes:
+        photon: The incident photon that this flight descends from. Its first flight is the one from the entrance face.
+        start_mm, end_mm: (x, y, z) in mm, shape (flights, 3). A flight that escapes ends on the sensor's surface.
+        kev: The energy in flight.
+        fluorescence: True for a characteristic x ray.
+        interaction: How the flight ends: ``"photoelectric"``, ``"compton"``, ``"rayleigh"``, an electron's
+            ``"collision"``, or ``"escape"``.
+        region: Where it ends: ``"active"``, ``"dead"``, ``"foil"`` or ``"outside"``.
+        deposit_kev: The energy left at its end, without what followed electrons carry away. Only that in the active
+            region counts.
+        electron: True for the flight of an electron. It is followed only while it can reach another medium, or move by
+            about 1 µm in the sensor.
     """
 
     photon: NDArray[np.int64]
-    start_mm: NDArray[np.float64]
-    end_mm: NDArray[np.float64]
-    kev: NDArray[np.float64]
+    start_mm: Array
+    end_mm: Array
+    kev: Array
     fluorescence: NDArray[np.bool_]
     interaction: NDArray[np.str_]
     region: NDArray[np.str_]
-    deposit_kev: NDArray[np.float64]
+    deposit_kev: Array
     electron: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdqe._base.arrays import Array
+from pcdqe._base import Array
 from pcdqe.spectrum.reading.columns import EVEN_TOLERANCE, is_even
 
 FINE_KEV = 0.25  # the widest bin under a curve

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import Array, InputError
 from pcdqe.spectrum.reading import cells
 from pcdqe.spectrum.reading.table import Table
 
@@ -111,7 +110,7 @@ def place_in_titles(titles: list[str]) -> str | None:
     return "centers" if not sides else places.pop() if len(places) == 1 else None
 
 
-def is_even(values: NDArray[np.float64]) -> bool:
+def is_even(values: Array) -> bool:
     """Whether the values rise or fall in equal steps."""
     steps = np.diff(values)
     if steps.size == 0 or np.ptp(steps) < EVEN_TOLERANCE * abs(steps.mean()):
@@ -121,7 +120,7 @@ def is_even(values: NDArray[np.float64]) -> bool:
     return steps.size >= 10 and bool(strays.max() < ROUNDING_TOLERANCE * abs(steps.mean()))
 
 
-def is_monotonic(values: NDArray[np.float64]) -> bool:
+def is_monotonic(values: Array) -> bool:
     """Whether the values only rise or only fall."""
     steps = np.diff(values)
     return bool((steps > 0).all() or (steps < 0).all())
@@ -185,7 +184,7 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> Columns:
     return Columns(energy, photons, upper, names[energy], names[photons], width)
 
 
-def _is_no_energy(table: Table, names: list[str], column: int, values: NDArray[np.float64] | None) -> bool:
+def _is_no_energy(table: Table, names: list[str], column: int, values: Array | None) -> bool:
     """Whether a column is named as something else, or counts the rows under an index's name or pandas' blank one."""
     name = names[column]
     if re.search(_NOT_ENERGY, name) or name == "index":
@@ -217,18 +216,18 @@ def _names_amount(name: str) -> bool:
     return bool(re.search(_AMOUNT, name)) or density_unit_in(name) is not None
 
 
-def _is_index(values: NDArray[np.float64] | None) -> bool:
+def _is_index(values: Array | None) -> bool:
     ordered = np.sort(values if values is not None else [])
     return ordered.size > 1 and ordered[0] in (0, 1) and bool((np.diff(ordered) == 1).all())
 
 
-def _are_edges(lower: NDArray[np.float64] | None, upper: NDArray[np.float64] | None) -> bool:
+def _are_edges(lower: Array | None, upper: Array | None) -> bool:
     if lower is None or upper is None or not lower.size == upper.size > 2:
         return False
     return bool((lower < upper).all()) and np.array_equal(np.sort(lower)[1:], np.sort(upper)[:-1])
 
 
-def _order(first: NDArray[np.float64], second: NDArray[np.float64]) -> int | None:
+def _order(first: Array, second: Array) -> int | None:
     """Which of two unnamed columns is the energy: the first, unless the numbers speak against it."""
     if (second < 0).any() and not (first < 0).any():
         return 0
@@ -242,7 +241,7 @@ def _order(first: NDArray[np.float64], second: NDArray[np.float64]) -> int | Non
     return 1 if min((steps > 0).sum(), (steps < 0).sum()) >= 2 else None
 
 
-def _names(table: Table, values: dict[int, NDArray[np.float64]]) -> list[str]:
+def _names(table: Table, values: dict[int, Array]) -> list[str]:
     """The name above each column, with its unit if that has a row of its own. Empty where there is no header."""
     width = max(len(row.cells) for row in table.rows)
     lines = [line for line in table.header if re.search(r"[^\W\d_]", line) and not line.startswith(("```", "sep="))]
@@ -255,7 +254,7 @@ def _names(table: Table, values: dict[int, NDArray[np.float64]]) -> list[str]:
     return (names + [""] * width)[:width]
 
 
-def _split_names(table: Table, line: str, values: dict[int, NDArray[np.float64]]) -> list[str]:
+def _split_names(table: Table, line: str, values: dict[int, Array]) -> list[str]:
     """The line's names if it has one for each column, by the rows' separator or by any other."""
     width = table.columns[-1] + 1
     remark = cells.is_remark(line)

@@ -7,7 +7,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from pcdqe._base.errors import InputError, warn
+from pcdqe._base import InputError, warn
 from pcdqe.spectrum.reading import cells
 from pcdqe.spectrum.reading.columns import energy_unit_in
 from pcdqe.spectrum.reading.table import Line, Table, find_table, in_columns

@@ -4,8 +4,8 @@ import dataclasses
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pcdqe._base import Array
 from pcdqe.spectrum.reading import cells
 from pcdqe.spectrum.reading.columns import Columns
 from pcdqe.spectrum.reading.table import Line, Table
@@ -21,7 +21,7 @@ def without_totals(table: Table, columns: Columns) -> Table:
     """The table without a last row that holds the sums of the others."""
     energies, photons = table.peek(columns.energy), table.peek(columns.photons)
 
-    def ends_in_sum(values: NDArray[np.float64]) -> bool:
+    def ends_in_sum(values: Array) -> bool:
         return bool(np.isclose(values[-1], values[:-1].sum(), rtol=1e-4, atol=0))
 
     if energies.size > 4 and ends_in_sum(photons) and (np.isnan(energies[-1]) or ends_in_sum(energies)):
@@ -42,7 +42,7 @@ def require_harmless_margins(table: Table, columns: Columns, *, above: bool, bel
             raise table.error(last, "the file ends in the middle of a row. Save or copy it again.")
 
 
-def _check(table: Table, columns: Columns, margin: list[Line], energies: NDArray[np.float64], total: float) -> None:
+def _check(table: Table, columns: Columns, margin: list[Line], energies: Array, total: float) -> None:
     """``margin`` and ``energies`` both run outward: from the table's last row down, or from its first row up."""
     energies = energies[np.isfinite(energies)]
 

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.arrays import Array
-from pcdqe._base.errors import InputError
+from pcdqe._base import Array, InputError
 from pcdqe._base.paths import PathLike, as_path
 from pcdqe.spectrum.reading import columns as names
 from pcdqe.spectrum.reading.binning import bins_around, bins_of_widths, bins_under_curve, histogram

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import Array, InputError
 from pcdqe.spectrum.reading import cells
 
 MAX_COLUMNS = 200
@@ -65,11 +65,11 @@ class Table:
         if wrong.any():
             raise self.error(self.rows[int(wrong.argmax())], problem)
 
-    def peek(self, column: int) -> NDArray[np.float64]:
+    def peek(self, column: int) -> Array:
         """A column's numbers, with NaN where there is none."""
         return np.array([cells.value(row[column], self.decimal) for row in self.rows], dtype=np.float64)
 
-    def read(self, column: int, what: str) -> NDArray[np.float64]:
+    def read(self, column: int, what: str) -> Array:
         """A column's numbers, which must all be there and have only one reading."""
         values = self.peek(column)
         other_mark = np.isnan(values) & [column in row.numeric for row in self.rows]

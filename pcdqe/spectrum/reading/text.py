@@ -4,7 +4,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from pcdqe._base.errors import InputError
+from pcdqe._base import InputError
 from pcdqe._base.paths import reading
 
 MAX_BYTES = 16_000_000
