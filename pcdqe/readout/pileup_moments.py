@@ -7,7 +7,7 @@ with each pulse's influence in place of its acceptance, plus a small rest, which
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, in_threads, kernel, zeros
+from pcdqe._base import Array, frozen, in_threads, kernel, zeros
 from pcdqe.counts.rows import Rows
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Moments
@@ -20,12 +20,16 @@ ROUNDING = 1e-9  # a bin with a smaller share of the counts is lost in the round
 
 def pulse_rates(counts: CountTable, weights: Array) -> Array:
     """``[k, segment, level]``: the pulses of one incident photon, with ``weights[k, energy]``."""
-    rates = np.zeros((len(weights), counts.detector.n_segments, counts.levels))
-    for e in np.flatnonzero(weights[0]).tolist():
-        cells = _segments(counts, e) * np.int64(counts.levels) + counts.rows(e)["level"]
-        pulses = np.bincount(cells, None, rates[0].size).reshape(rates[0].shape)
-        rates += np.multiply.outer(weights[:, e] / counts.photons[e], pulses)
-    return rates
+
+    def count() -> Array:
+        rates = np.zeros((len(weights), counts.detector.n_segments, counts.levels))
+        for e in np.flatnonzero(weights[0]).tolist():
+            cells = _segments(counts, e) * np.int64(counts.levels) + counts.rows(e)["level"]
+            pulses = np.bincount(cells, None, rates[0].size).reshape(rates[0].shape)
+            rates += np.multiply.outer(weights[:, e] / counts.photons[e], pulses)
+        return frozen(rates)
+
+    return counts.cached(("pulses", weights.tobytes()), count)
 
 
 def piled_moments(counts: CountTable, counter: Counter, incidence: Incidence) -> Moments:
