@@ -1,3 +1,3 @@
-"""Forwards a released path to `pcdqe.readout.electronics`."""
+"""Forwards a released path to `pcdqe.readout.bins`."""
 
-from pcdqe.readout.electronics import NoiseFloor as NoiseFloor
+from pcdqe.readout.bins import NoiseFloor as NoiseFloor

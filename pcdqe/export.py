@@ -15,12 +15,11 @@ from pcdqe.imaging.dqe import ImageDQE
 from pcdqe.projection.fisher import TaskDQE
 from pcdqe.projection.tasks import CramerRaoBound
 from pcdqe.readout.bins import BinnedResponse
-from pcdqe.readout.count_spectrum import CountSpectrum
 from pcdqe.readout.integration import IntegratedResponse
 from pcdqe.readout.linear import Spread
 from pcdqe.readout.matrix import ResponseMatrix
 from pcdqe.readout.matrix_bins import MatrixBins
-from pcdqe.readout.multiplicity import Multiplicity
+from pcdqe.readout.summaries import CountSpectrum, Multiplicity
 from pcdqe.response import Response
 from pcdqe.spectrum import Spectrum
 

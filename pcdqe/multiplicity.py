@@ -1,3 +1,3 @@
-"""Forwards a released path to `pcdqe.readout.multiplicity`."""
+"""Forwards a released path to `pcdqe.readout.summaries`."""
 
-from pcdqe.readout.multiplicity import Multiplicity as Multiplicity
+from pcdqe.readout.summaries import Multiplicity as Multiplicity

@@ -11,12 +11,12 @@ from pcdqe.counts.batches import Curve
 from pcdqe.projection.fisher import TaskDQE
 from pcdqe.projection.tasks import CramerRaoBound
 from pcdqe.readout.bins import BinnedResponse
-from pcdqe.readout.count_spectrum import CountSpectrum
 from pcdqe.readout.integration import IntegratedResponse
 from pcdqe.readout.linear import Spread
 from pcdqe.readout.matrix import ResponseMatrix
 from pcdqe.readout.matrix_bins import MatrixBins
 from pcdqe.readout.pileup import MeasuredSpectrum
+from pcdqe.readout.summaries import CountSpectrum
 from pcdqe.spectrum import Spectrum
 
 MOST_IN_A_LEGEND = 10

@@ -1,27 +1,30 @@
 """A `Response`: a table of counts, with the ways to make, store and read one."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, number, warn
+from pcdqe._base import Array, InputError, number, on_demand, warn
 from pcdqe.counts.rows import KINDS, LEVELS_PER_KEV, Counts, entry_mm
-from pcdqe.counts.summing import summed_fields
 from pcdqe.counts.table import CountTable
 from pcdqe.detector import Detector
-from pcdqe.readout.bins import BinnedResponse
-from pcdqe.readout.count_spectrum import CountSpectrum, count_spectrum
-from pcdqe.readout.electronics import NOISE_REACH, NoiseFloor, Pileup, checked_noise
-from pcdqe.readout.integration import IntegratedResponse
-from pcdqe.readout.matrix import ResponseMatrix
-from pcdqe.readout.multiplicity import Multiplicity, multiplicity
-from pcdqe.readout.pileup import PiledUpResponse
+from pcdqe.readout.bins import NOISE_REACH, BinnedResponse, NoiseFloor, checked_noise
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import check_lines, incidence
+
+if TYPE_CHECKING:
+    from pcdqe.readout.integration import IntegratedResponse
+    from pcdqe.readout.matrix import ResponseMatrix
+    from pcdqe.readout.pileup import PiledUpResponse, Pileup
+    from pcdqe.readout.summaries import CountSpectrum, Multiplicity
+
+__getattr__ = on_demand(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +64,7 @@ class Response(CountTable):
         origin_mm: ArrayLike = (0, 0, 0),
         beam_axis: str = "+z",
         stack_axis: str | None = None,
-    ) -> "Response":
+    ) -> Response:
         """The response to another program's energy deposits, through ``detector``'s pixels and charge cloud.
 
         Args:
@@ -95,7 +98,7 @@ class Response(CountTable):
         stack_axis: str | None = None,
         parallel_beam: bool = False,
         tree: str | None = None,
-    ) -> "Response":
+    ) -> Response:
         """`from_deposits` for the hits in ROOT files of GATE 9 or 10. It needs the ``gate`` extra.
 
         ``incident_kev`` is one energy, one for each of the ``paths``, or one for each run of a single file.
@@ -110,7 +113,7 @@ class Response(CountTable):
         return Response(**read_gate(detector, frame, paths, incident_kev, photons, parallel_beam, tree).fields())
 
     @staticmethod
-    def load(path: str | os.PathLike[str]) -> "Response":
+    def load(path: str | os.PathLike[str]) -> Response:
         """The response that `save` wrote. A damaged, foreign or newer file is refused."""
         from pcdqe.files.netcdf import load
 
@@ -127,34 +130,36 @@ class Response(CountTable):
         distance = np.abs(self.energies_kev - number("energy_kev", energy_kev))
         e = int(distance.argmin())
         if distance[e] > 1e-6:
-            raise InputError(
-                f"{energy_kev:g} keV was not simulated. The nearest energy is {self.energies_kev[e]:g} keV."
-            )
-        rows = self.rows(e)
-        x, y = (
-            entry_mm(rows[axis], self.detector.pitch_mm) if self.has_entry_points else None
-            for axis in ("entry_x", "entry_y")
-        )
+            nearest = self.energies_kev[e]
+            raise InputError(f"{energy_kev:g} keV was not simulated. The nearest energy is {nearest:g} keV.")
+        rows, pitch = self.rows(e), self.detector.pitch_mm
+        x, y = (entry_mm(rows[axis], pitch) if self.has_entry_points else None for axis in ("entry_x", "entry_y"))
         photon, column, row = (rows[name].astype(np.int64) for name in ("photon", "column", "row"))
         kev, kind = rows["level"] / LEVELS_PER_KEV, np.array(KINDS)[rows["kind"]]
         segment = None if self.segment is None else self.segment[self.starts[e] : self.starts[e + 1]].astype(np.int64)
         return Counts(int(self.photons[e]), photon, kev, column, row, kind, x, y, segment)
 
-    def summed(self) -> "Response":
+    def summed(self) -> Response:
         """Ideal charge summing: a photon's largest count takes those in the 3 × 3 pixels around it, in any segment.
 
         Then the largest that is left does the same, and so on. A sum has the noise of all its pixels, which you add
         afterward: nine pixels with 1.6 keV each make ``response.summed().binned(thresholds, 4.8)``.
         """
+        from pcdqe.counts.summing import summed_fields
+
         return self if self.is_summed else Response(**summed_fields(self))
 
     def multiplicity(self, spectrum: Spectrum, threshold_kev: float = 5, noise_rms_kev: float = 0) -> Multiplicity:
         """How often a photon of ``spectrum`` is counted above one threshold, anywhere in the detector."""
+        from pcdqe.readout.summaries import multiplicity
+
         bins = self.binned([number("threshold_kev", threshold_kev, at_least=0)], noise_rms_kev)
         return multiplicity(bins, self.weights(spectrum))
 
     def count_spectrum(self, spectrum: Spectrum, noise_rms_kev: float = 0, step_kev: float = 1) -> CountSpectrum:
         """The measured spectrum: all counts, each photon's largest, and the counts of each kind."""
+        from pcdqe.readout.summaries import count_spectrum
+
         return count_spectrum(self.unbinned(noise_rms_kev, step_kev), self.weights(spectrum), step_kev)
 
     @overload
@@ -191,9 +196,11 @@ class Response(CountTable):
                 "A scintillator's light is too slow and too faint for thresholds in CT, and these bins pretend that "
                 "each flash is measured perfectly. Use response.integrated(), or simulate a Detector.face_on."
             )
-        if pileup is not None:
-            return PiledUpResponse(self, thresholds_kev, noise_rms_kev, noise_floor, pileup)
-        return BinnedResponse(self, thresholds_kev, noise_rms_kev, noise_floor)
+        if pileup is None:
+            return BinnedResponse(self, thresholds_kev, noise_rms_kev, noise_floor)
+        from pcdqe.readout.pileup import PiledUpResponse
+
+        return PiledUpResponse(self, thresholds_kev, noise_rms_kev, noise_floor, pileup)
 
     def unbinned(self, noise_rms_kev: float = 0, step_kev: float = 1) -> BinnedResponse:
         """Narrow bins from 0 keV to past the largest count: the paper's unbinned PSF and autocovariance."""
@@ -214,10 +221,14 @@ class Response(CountTable):
                 no limit.
             light_spread: The relative standard deviation of the light's collection, from one deposit to the next.
         """
+        from pcdqe.readout.integration import IntegratedResponse
+
         return IntegratedResponse(self, noise_rms_kev, light_per_kev, light_spread)
 
     def matrix(self, noise_rms_kev: float = 0) -> ResponseMatrix:
         """The mean counts alone, in bins of 1 keV: what a measurement would give, and what XCIST reads."""
+        from pcdqe.readout.matrix import ResponseMatrix
+
         bins, sensor = self.unbinned(noise_rms_kev), (self.detector.sensor, self.detector.active_depth_mm)
         edges = np.arange(bins.thresholds_kev.size + 1)
         return ResponseMatrix(self.energies_kev, edges, bins.mean, per="incident", sensor=sensor)

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,23 +15,13 @@ from pcdqe.counts.collection import counts_from, photons_at_once
 from pcdqe.counts.rows import BLOCK, COUNT, DEPOSIT, ENERGY_RANGE_KEV, MOST_ENERGIES, MOST_PHOTONS, Merged
 from pcdqe.detector import Detector
 from pcdqe.response import Response
-from pcdqe.transport.bank import BANK
-from pcdqe.transport.electrons import Following
-from pcdqe.transport.flight import Layers
+from pcdqe.transport.bank import BANK, stream_key
+from pcdqe.transport.electrons import physics_of
 from pcdqe.transport.loop import transport
-from pcdqe.transport.randomness import stream_key
-from pcdqe.transport.tables import tables_for
 
 TASKS_AHEAD = 1000  # chunks submitted to an executor at a time
 PILOT_ENERGIES = 5
-
-
-class Chunk(NamedTuple):
-    """Consecutive photons of one energy."""
-
-    energy_kev: float
-    first: int
-    photons: int
+Chunk = tuple[float, int, int]  # consecutive photons of one energy: that energy, the first one's number, and how many
 
 
 def simulate(
@@ -60,26 +49,22 @@ def simulate(
     seed = integer("seed", seed, at_least=0)
     if executor is not None:
         instance("executor", executor, Executor, "a ProcessPoolExecutor or Dask's client.get_executor()")
-    size = photons_at_once(detector, energies[-1])
-    work = functools.partial(_count_chunk, detector, seed)
+    size, work = photons_at_once(detector, energies[-1]), functools.partial(_count_chunk, detector, seed)
 
-    stride = math.ceil(energies.size / PILOT_ENERGIES)
-    pilot = [Chunk(kev, 0, min(photons, BLOCK)) for kev in energies[::stride]]
-    counts_per_photon = sum(work(chunk).rows.size for chunk in pilot) / sum(chunk.photons for chunk in pilot)
+    pilot = [(kev, 0, min(photons, BLOCK)) for kev in energies[:: math.ceil(energies.size / PILOT_ENERGIES)]]
+    counts_per_photon = np.mean([work(chunk).rows.size / chunk[2] for chunk in pilot])
     expected_rows = int(1.15 * counts_per_photon * photons * energies.size)
-    require_memory(
-        expected_rows * COUNT.itemsize,
-        f"Simulating {photons:,} photons at each of {energies.size} energies",
-        "Use fewer photons_per_energy, or fewer energies.",
-    )
+    job = f"Simulating {photons:,} photons at each of {energies.size} energies"
+    require_memory(expected_rows * COUNT.itemsize, job, "Use fewer photons_per_energy, or fewer energies.")
 
     firsts = range(0, photons, size)
-    chunks = (Chunk(kev, first, min(size, photons - first)) for kev in energies for first in firsts)
+    chunks = ((kev, first, min(size, photons - first)) for kev in energies for first in firsts)
     results = in_threads(work, chunks) if executor is None else in_order(executor, work, chunks, TASKS_AHEAD)
     with closing(results):
-        table, segment, starts = _gather(results, energies.size, firsts, expected_rows, detector.n_segments > 1)
-    incident = np.full(energies.size, photons)
-    return Response(detector, energies, incident, table, starts, seed, segment=segment, is_mirrored=detector.is_even)
+        (table, segment), starts = _gather(results, energies.size, firsts, expected_rows, detector.n_segments > 1)
+    is_even = not (detector.edge_on and detector.cloud and detector.cloud._DRIFTS)  # strips lie on one face of a wafer
+    incident, segments = np.full(energies.size, photons), segment if detector.n_segments > 1 else None
+    return Response(detector, energies, incident, table, starts, seed, segment=segments, is_mirrored=is_even)
 
 
 def _checked_energies(energies_kev: Iterable[float]) -> Array:
@@ -95,22 +80,19 @@ def _checked_energies(energies_kev: Iterable[float]) -> Array:
 
 
 def _count_chunk(detector: Detector, seed: int, chunk: Chunk) -> Merged:
-    kev, first, photons = chunk
-    physics = Layers.of(detector), tables_for(detector.sensor, detector.foil), Following.of(detector)
-    entry = np.empty((photons, 2), np.uint8)
-    work, room, size = (scratch("banks", 4, BANK), np.empty(4, np.int64)), 64 if detector.electrons == "all" else 8, -1
+    (kev, first, photons), banks, sizes = chunk, scratch("banks", 4, BANK), np.empty(4, np.int64)
+    entry, room, size = np.empty((photons, 2), np.uint8), 64 if detector.electrons == "all" else 8, -1
     while size < 0:  # room for so many deposits a photon is nearly always enough
-        deposits = scratch("deposits", room * (photons + BLOCK), DEPOSIT)
-        size, room = transport(kev, stream_key(seed, kev), first, photons, *physics, *work, deposits, entry), 4 * room
+        deposits, room = scratch("deposits", room * (photons + BLOCK), DEPOSIT), 4 * room
+        size = transport(kev, stream_key(seed, kev), first, physics_of(detector), banks, sizes, deposits, entry)
     return counts_from(deposits[:size], entry, detector, first)
 
 
 def _gather(
     results: Iterator[Merged], energies: int, firsts: range, expected_rows: int, has_segments: bool
-) -> tuple[NDArray[np.void], NDArray[np.uint8] | None, NDArray[np.int64]]:
+) -> tuple[Merged, NDArray[np.int64]]:
     """Copy each chunk's counts into one table as they come, so that no count is ever held twice."""
-    table, segments, rows = np.empty(expected_rows, COUNT), bytearray(), 0
-    starts = np.zeros(energies + 1, np.int64)
+    table, segments, rows, starts = np.empty(expected_rows, COUNT), bytearray(), 0, np.zeros(energies + 1, np.int64)
     with progress(energies * firsts.stop, "Simulating", "photons") as bar:
         for energy in range(energies):
             for first in firsts:
@@ -124,4 +106,4 @@ def _gather(
                 bar.update(min(firsts.step, firsts.stop - first))
             starts[energy + 1] = rows
     table.resize(rows, refcheck=False)
-    return table, np.frombuffer(segments, np.uint8) if has_segments else None, starts
+    return Merged(table, np.frombuffer(segments, np.uint8)), starts

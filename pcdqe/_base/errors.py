@@ -1,13 +1,11 @@
 """The one error that pcdqe raises for a user's value or file, the checks that raise it, and its warning."""
 
-import importlib
 import inspect
 import math
 import traceback
 import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
-from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -119,17 +117,6 @@ def one_of(name: str, value: Any, options: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r:.60}.")
     return value
-
-
-def optional(module: str, feature: str, *, extra: str) -> ModuleType:
-    """Import a ``module`` that only some features need, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ModuleNotFoundError as error:
-        if error.name != module:
-            raise
-        cure = f"which is in pcdqe's '{extra}' extra. Run: python -m pip install {module}"
-        raise ModuleNotFoundError(f"{feature} needs {module}, {cure}", name=module) from None
 
 
 def warn(message: str) -> None:

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from pcdqe._base.jit import inline
+from pcdqe._base.jit import ARITHMETIC, inline
 
-ARITHMETIC = {"_nrt": False, "fastmath": {"contract"}}  # no reference counting; fused multiply-add
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 

@@ -11,12 +11,13 @@ from typing import Any
 
 import numba
 from numba.core.caching import IndexDataCacheFile
+from numba.extending import register_jitable
 
 from pcdqe._base.running import is_watched
 
 # Division by zero gives infinity, as in NumPy: a check on every division would stop loops from vectorizing.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_INLINED: dict[str, Any] = {"forceinline": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+ARITHMETIC = {"_nrt": False, "fastmath": {"contract"}}  # no reference counting; fused multiply-add
 _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -103,7 +104,10 @@ def kernel(function: Any = None, **options: Any) -> Any:
 
 
 def inline(function: Any = None, **options: Any) -> Any:
-    """Compile a small function into each kernel that calls it, so that the call costs nothing."""
+    """Compile a small function into each kernel that calls it, so that the call costs nothing.
+
+    Called from Python, it runs as Python: compiling a way in from there would take longer than the function itself.
+    """
     if function is None:
         return functools.partial(inline, **options)
-    return numba.njit(function, **_OPTIONS | _INLINED | options)
+    return register_jitable(**_OPTIONS | options, forceinline=True)(function)

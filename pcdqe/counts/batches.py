@@ -35,12 +35,6 @@ class Curve(Estimate):
     points: Array = field(repr=False)
 
 
-def batch_shares(photons: NDArray[np.int64], batches: int) -> Array:
-    """What one photon weighs in each estimate, shape (energies, 1 + batches): one over the photons that it averages."""
-    sizes = (photons[:, None] - np.arange(batches) + batches - 1) // batches
-    return 1 / np.column_stack([photons, sizes])
-
-
 def estimate(function: Callable[..., Any], *estimates: NDArray[Any]) -> Estimate:
     """A smooth ``function`` of some stacks of estimates, with its standard error. It must keep the leading axis.
 
@@ -49,9 +43,6 @@ def estimate(function: Callable[..., Any], *estimates: NDArray[Any]) -> Estimate
     """
     values = np.asarray(function(*(stack[0] + NUDGE * (stack - stack[0]) for stack in estimates)))
     batches = len(values) - 1
-    error = (
-        values[1:].std(axis=0, ddof=1) / (NUDGE * math.sqrt(batches))
-        if batches > 1
-        else np.full(values.shape[1:], np.inf)
-    )
+    scatter = values[1:].std(axis=0, ddof=1) if batches > 1 else np.full(values.shape[1:], np.inf)
+    error = scatter / (NUDGE * math.sqrt(max(batches, 1)))
     return Estimate(float(values[0]), float(error)) if values.ndim == 1 else Estimate(values[0], error)

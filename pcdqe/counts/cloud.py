@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from pcdqe._base import Array, inline, kernel, scratch
-from pcdqe._base.fastmath import ARITHMETIC, exp, log
+from pcdqe._base import ARITHMETIC, Array, inline, kernel, scratch
+from pcdqe._base.fastmath import exp, log
 from pcdqe.counts.rows import FARTHEST_PIXEL, PIECE, SHARED, Deposits, Pieces
 from pcdqe.detector import ChargeCloud, Detector
 
@@ -28,16 +28,12 @@ class Channels(NamedTuple):
     @classmethod
     def of(cls, detector: Detector) -> "Channels":
         has_width = isinstance(detector.cloud, ChargeCloud) and detector.cloud.sigma_um(1) > 0
-        return cls(
-            per_mm=1 / detector.pitch_mm,
-            half_wafer=detector.wafer_mm / 2 / detector.pitch_mm,
-            shares_in_y=not detector.edge_on,
-            loses_at_faces=bool(detector.edge_on and detector.lose_charge_at_faces and has_width),
-            borders_mm=np.array(detector.segment_edges_mm[1:-1]),
-        )
+        loses = bool(detector.edge_on and detector.lose_charge_at_faces and has_width)
+        pitch, borders = detector.pitch_mm, np.array(detector.segment_edges_mm[1:-1])
+        return cls(1 / pitch, detector.wafer_mm / 2 / pitch, not detector.edge_on, loses, borders)
 
 
-def widths_mm(deposits: Deposits, cloud: ChargeCloud | None) -> Array:
+def power_law_widths_mm(deposits: Deposits, cloud: ChargeCloud | None) -> Array:
     """`ChargeCloud.sigma_um` of each deposit, in mm."""
     sigmas = scratch("sigmas", deposits.size, np.float64)
     _power_law(deposits, *((cloud.sigma_at_1kev_um / 1000, cloud.exponent) if cloud else (0.0, 0.0)), sigmas)
@@ -47,7 +43,8 @@ def widths_mm(deposits: Deposits, cloud: ChargeCloud | None) -> Array:
 def gaussian_pieces(deposits: Deposits, sigmas_mm: Array, detector: Detector) -> Pieces:
     """Each deposit's charge by channel, for Gaussian clouds. The pieces last until this thread's next call."""
     channels = Channels.of(detector)
-    pieces = scratch("pieces", _most_pieces(sigmas_mm, channels), PIECE)
+    across = int(2 * REACH * sigmas_mm.max(initial=0) * channels.per_mm) + 2  # room that is not used costs nothing
+    pieces = scratch("pieces", deposits.size * across ** (1 + channels.shares_in_y), PIECE)
     return pieces[: spread(deposits, sigmas_mm, channels, pieces)]
 
 
@@ -75,14 +72,12 @@ def segment_of(z_mm: float, borders_mm: Array) -> int:
 
 
 @inline(**ARITHMETIC)
-def add_piece(
-    pieces: Pieces, size: int, photon: int, column: int, row: int, segment: int, kev: float, kind: int
-) -> int:
-    """Append a piece. Returns the new number of them."""
-    piece = pieces[np.uint64(size)]
+def add_piece(pieces: Pieces, n: int, photon: int, column: int, row: int, segment: int, kev: float, kind: int) -> int:
+    """Append a piece to the ``n`` that there are. Returns their new number."""
+    piece = pieces[np.uint64(n)]
     piece.key, piece.segment = (photon << 32) | ((column & 0xFFFF) << 16) | (row & 0xFFFF), segment
     piece.kev, piece.largest, piece.kind = kev, kev, kind
-    return size + 1
+    return n + 1
 
 
 @kernel(**ARITHMETIC)
@@ -94,26 +89,13 @@ def _power_law(deposits: Deposits, at_1kev: float, exponent: float, sigmas: Arra
 
 
 @kernel(**ARITHMETIC)
-def _most_pieces(sigmas_mm: Array, channels: Channels) -> int:
-    bound = 0
-    for d in range(sigmas_mm.size):
-        width = int(2 * REACH * sigmas_mm[d] * channels.per_mm) + 2
-        bound += width * width if channels.shares_in_y else width
-    return bound
-
-
-@kernel(**ARITHMETIC)
 def spread(deposits: Deposits, sigmas_mm: Array, channels: Channels, pieces: Pieces) -> int:
     """Cut the cloud of each deposit, of width ``sigmas_mm[deposit]``, at the borders. Returns the number of pieces."""
     size = 0
     for d in range(deposits.size):
         deposit, sigma = deposits[d], sigmas_mm[d] * channels.per_mm
-        x, y, kev, photon = (
-            deposit.x * channels.per_mm,
-            deposit.y * channels.per_mm,
-            deposit.kev,
-            np.int64(deposit.photon),
-        )
+        x, y = deposit.x * channels.per_mm, deposit.y * channels.per_mm
+        kev, photon = deposit.kev, np.int64(deposit.photon)
         if not max(abs(x), abs(y)) + REACH * sigma < FARTHEST_PIXEL:
             raise OverflowError
         column, row, per_sigma = pixel_of(x), pixel_of(y), 1 / sigma

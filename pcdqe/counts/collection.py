@@ -3,15 +3,11 @@
 Deposits from our transport and from other programs both come here. A new model of the charge is a case of `collect`.
 """
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pcdqe._base import InputError
-from pcdqe.counts.cloud import REACH, gaussian_pieces, widths_mm
-from pcdqe.counts.drifting import drifted_pieces
+from pcdqe.counts.cloud import REACH, gaussian_pieces, power_law_widths_mm
 from pcdqe.counts.merging import merged
-from pcdqe.counts.rows import BLOCK, FARTHEST_PIXEL, SMALLEST_COUNT_KEV, Deposits, Merged, Pieces
-from pcdqe.detector import Detector, Drift
+from pcdqe.counts.rows import BLOCK, FARTHEST_PIXEL, SMALLEST_COUNT_KEV, Deposits, Entry, Merged, Pieces
+from pcdqe.detector import ChargeCloud, Detector
 
 MOST_PIXELS_PER_CLOUD = 4000
 MOST_BLOCKS_AT_ONCE = 64  # a few milliseconds of work, so that Ctrl-C is heard at once
@@ -19,12 +15,7 @@ MOST_BLOCKS_AT_ONCE = 64  # a few milliseconds of work, so that Ctrl-C is heard 
 
 def pixels_per_cloud(detector: Detector, highest_kev: float) -> float:
     """How many pixels the largest cloud covers on average. Refuses a cloud that is absurdly wide for the pitch."""
-    cloud, across = detector.cloud, detector.drift_mm
-    if isinstance(cloud, Drift):
-        sigma_um = cloud.sigma_um(highest_kev, sensor=detector.sensor, thickness_mm=across, distance_mm=across)
-        cure = "Raise bias_v, or use a thinner sensor or a larger pitch."
-    else:
-        sigma_um, cure = cloud.sigma_um(highest_kev) if cloud else np.zeros(()), "Check that sigma_at_1kev_um is in µm."
+    sigma_um, cure = detector.cloud._widest_um(detector, highest_kev) if detector.cloud else (0, "")
     sigma_mm = float(sigma_um) / 1000
     width = min(1 + 2 * REACH * sigma_mm / detector.pitch_mm, 1e9)
     pixels = width if detector.edge_on else width**2
@@ -44,16 +35,17 @@ def photons_at_once(detector: Detector, highest_kev: float) -> int:
 
 def collect(deposits: Deposits, detector: Detector) -> Pieces:
     """The charge that each deposit gives to each channel, block by block of photons. The deposits are used up."""
-    if isinstance(detector.cloud, Drift):
-        return drifted_pieces(deposits, detector)
-    return gaussian_pieces(deposits, widths_mm(deposits, detector.cloud), detector)
+    if isinstance(detector.cloud, ChargeCloud | None):
+        return gaussian_pieces(deposits, power_law_widths_mm(deposits, detector.cloud), detector)
+    from pcdqe.counts.drifting import drifted_pieces
+
+    return drifted_pieces(deposits, detector)
 
 
-def counts_from(deposits: Deposits, entry: NDArray[np.uint8], detector: Detector, first: int = 0) -> Merged:
+def counts_from(deposits: Deposits, entry: Entry, detector: Detector, first: int = 0) -> Merged:
     """The counts of deposits in the active sensor, sorted by photon.
 
-    The deposits are sorted by photon, or at least by ``(photon - first) // BLOCK``. ``entry[photon - first]`` is the
-    photon's entry cell in x and y.
+    The deposits are sorted by photon, or at least by ``(photon - first) // BLOCK``.
     """
     try:
         pieces = collect(deposits, detector)

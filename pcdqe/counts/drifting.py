@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, inline, kernel, scratch
-from pcdqe._base.fastmath import ARITHMETIC, exp
+from pcdqe._base import ARITHMETIC, Array, inline, kernel, scratch
+from pcdqe._base.fastmath import exp
 from pcdqe.counts.cloud import Channels, add_piece, gaussian_pieces, pixel_of, segment_of
 from pcdqe.counts.rows import BLOCK, DEPOSIT, ENERGY_RANGE_KEV, PIECE, SHARED, UNKNOWN, Deposits, Pieces
-from pcdqe.detector import Detector, Drift
+from pcdqe.detector import Detector
+from pcdqe.detector.drift import Drift, drift_mm
 
 NEIGHBORS = 2  # on each side, that feel trapped charge
 SIDE = 2 * NEIGHBORS + 1
@@ -41,7 +42,7 @@ class Tables(NamedTuple):
 def tables_of(detector: Detector) -> Tables:
     """The tables of a detector whose cloud is a `Drift`. Where trapping is too slight to see, ``induced`` is empty."""
     assert isinstance(detector.cloud, Drift)
-    pitch, thickness, electrodes = detector.pitch_mm, detector.drift_mm, detector.electrodes
+    pitch, thickness, electrodes = detector.pitch_mm, drift_mm(detector), detector.cloud._electrodes(detector)
     squares, inside = np.linspace(0, 1, STEPS + 1) ** 2, min(pitch / 2, 2 * thickness)
     distance = thickness * squares
     sigmas_um = detector.cloud.sigma_um(

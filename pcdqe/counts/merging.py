@@ -3,20 +3,33 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import inline, kernel, scratch
-from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe.counts.rows import BLOCK, COUNT, LEVELS_PER_KEV, Merged, Pieces, Rows
+from pcdqe._base import ARITHMETIC, inline, kernel, scratch
+from pcdqe.counts.rows import BLOCK, COUNT, LEVELS_PER_KEV, Entry, Merged, Pieces
 
 ON_GRID_KEV = 1e-4  # an energy this close to a grid line lies on it, for all that rounding can tell
+Work = NDArray[np.uint32]  # room for the hash table, and then for sorting
 
 
-def merged(pieces: Pieces, entry: NDArray[np.uint8], first: int, smallest_kev: float) -> Merged:
+def merged(pieces: Pieces, entry: Entry, first: int, smallest_kev: float) -> Merged:
     """The counts of at least ``smallest_kev``. The pieces come block by block of photons, and are used up."""
-    rows, segment = np.empty(pieces.size, COUNT), np.empty(pieces.size, np.uint8)
-    slots = scratch("slots", 16 * pieces.size + 16, np.uint32)  # only as much is touched as one block needs
-    work = np.empty((2, BLOCK), np.uint32)
-    size = _merge_blocks(pieces, entry, first, max(smallest_kev - ON_GRID_KEV, 1e-9), slots, work, rows, segment)
-    return Merged(rows[:size], segment[:size])
+    counts = Merged(np.empty(pieces.size, COUNT), np.empty(pieces.size, np.uint8))
+    work = scratch("slots", 16 * pieces.size + 2 * BLOCK, np.uint32)  # only as much is touched as one block needs
+    size = _merge_blocks(pieces, entry, first, max(smallest_kev - ON_GRID_KEV, 1e-9), work, counts)
+    return Merged(counts.rows[:size], counts.segment[:size])
+
+
+@kernel(**ARITHMETIC)
+def _merge_blocks(pieces: Pieces, entry: Entry, first: int, smallest_kev: float, work: Work, counts: Merged) -> int:
+    start = written = 0
+    while start < pieces.size:
+        offset, stop = (_photon(pieces[start]) - first) // BLOCK * BLOCK, start + 1
+        while stop < pieces.size and _photon(pieces[stop]) < first + offset + BLOCK:
+            stop += 1
+        _add_up(pieces[start:stop], work)
+        rest = Merged(counts.rows[written:], counts.segment[written:])
+        written += _write(pieces[start:stop], entry[offset:], first + offset, smallest_kev, work, rest)
+        start = stop
+    return written
 
 
 @inline(**ARITHMETIC)
@@ -33,7 +46,7 @@ def _photon(piece: np.record) -> np.int64:
 
 
 @inline(**ARITHMETIC)
-def _add_up(pieces: Pieces, slots: NDArray[np.uint32]) -> None:
+def _add_up(pieces: Pieces, slots: Work) -> None:
     """Move each piece's charge to the first piece of the same photon and channel, which a hash table finds."""
     bits = 4
     while 1 << bits <= 8 * pieces.size:  # a table this empty has few collisions
@@ -59,29 +72,19 @@ def _add_up(pieces: Pieces, slots: NDArray[np.uint32]) -> None:
 
 
 @inline(**ARITHMETIC)
-def _write(
-    pieces: Pieces,
-    entry: NDArray[np.uint8],  # [photon − first, axis]
-    first: int,
-    smallest_kev: float,
-    work: NDArray[np.uint32],  # [2, photon − first]
-    rows: Rows,
-    segment: NDArray[np.uint8],  # [row]
-) -> int:
+def _write(pieces: Pieces, entry: Entry, first: int, smallest_kev: float, work: Work, counts: Merged) -> int:
     """Write the pieces that are large enough as counts, in the order of their photons. Returns how many."""
-    per_photon, place = work[0], work[1]
+    per_photon, place, (rows, segment) = work[:BLOCK], work[BLOCK:], counts
     for k in range(BLOCK):
         per_photon[k] = 0
-    size = 0
+    size = total = 0
     for p in range(pieces.size):
         pieces[np.uint64(size)] = pieces[p]
         counted = pieces[p].kev >= smallest_kev
         per_photon[np.uint32(_photon(pieces[p]) - first)] += counted
         size += counted
-    total = 0
     for k in range(BLOCK):
-        place[k] = total
-        total += per_photon[k]
+        place[k], total = total, total + per_photon[k]
     for p in range(size):
         key = np.int64(pieces[p].key)
         photon = np.uint32((key >> 32) - first)
@@ -91,27 +94,3 @@ def _write(
         count.level, count.kind = level_of(pieces[p].kev, per_photon[photon] == 1), pieces[p].kind
         count.entry_x, count.entry_y = entry[photon, 0], entry[photon, 1]
     return size
-
-
-@kernel(**ARITHMETIC)
-def _merge_blocks(
-    pieces: Pieces,
-    entry: NDArray[np.uint8],  # [photon − first, axis]
-    first: int,
-    smallest_kev: float,
-    slots: NDArray[np.uint32],  # room for the hash table
-    work: NDArray[np.uint32],  # [2, BLOCK]: room for sorting
-    rows: Rows,
-    segment: NDArray[np.uint8],  # [row]
-) -> int:
-    start = written = 0
-    while start < pieces.size:
-        offset = (_photon(pieces[start]) - first) // BLOCK * BLOCK
-        stop = start + 1
-        while stop < pieces.size and _photon(pieces[stop]) < first + offset + BLOCK:
-            stop += 1
-        block = pieces[start:stop]
-        _add_up(block, slots)
-        written += _write(block, entry[offset:], first + offset, smallest_kev, work, rows[written:], segment[written:])
-        start = stop
-    return written

@@ -35,21 +35,13 @@ DEPOSIT = np.dtype(
 PIECE = np.dtype([("key", "u8"), ("kev", "f8"), ("largest", "f4"), ("kind", "u2"), ("segment", "u2")])
 
 # One photon's charge in one channel. Packed into 13 bytes, since a large simulation holds hundreds of millions.
-COUNT = np.dtype(
-    [
-        ("photon", "<u4"),
-        ("level", "<u2"),
-        ("column", "<i2"),
-        ("row", "<i2"),
-        ("entry_x", "u1"),
-        ("entry_y", "u1"),
-        ("kind", "u1"),
-    ]
-)
+_COLUMNS = {"photon": "<u4", "level": "<u2", "column": "<i2", "row": "<i2", "entry_x": "u1", "entry_y": "u1"}
+COUNT = np.dtype([*_COLUMNS.items(), ("kind", "u1")])
 
 Deposits = NDArray[np.void]  # a flat array of DEPOSIT
 Pieces = NDArray[np.void]  # of PIECE
 Rows = NDArray[np.void]  # of COUNT
+Entry = NDArray[np.uint8]  # [photon − first, axis]: the cell through which each photon of a chunk entered
 
 
 class Merged(NamedTuple):

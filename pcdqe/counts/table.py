@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcdqe._base import Array, InputError, frozen, in_threads, increasing, instance, kernel, numbers
-from pcdqe.counts.batches import BATCHES, batch_shares
+from pcdqe.counts.batches import BATCHES
 from pcdqe.counts.rows import COUNT, ENERGY_RANGE_KEV, KINDS, LEVELS_PER_KEV, MOST_ENERGIES, MOST_PHOTONS, Rows
 from pcdqe.detector import Detector
 
@@ -49,13 +49,6 @@ class CountTable:
     _INTERNAL = ("fields", "rows", "rows_by_energy", "batches", "shares", "top_levels", "levels", "cached", "_")
 
     def __post_init__(self) -> None:
-        self._check_shapes()
-        for array in (self.energies_kev, self.photons, self.table, self.starts, self.segment):
-            if array is not None:
-                frozen(array)
-        _ = self.top_levels  # the pass that finds them checks every row
-
-    def _check_shapes(self) -> None:
         instance("detector", self.detector, Detector, "pcdqe.Detector.edge_on_silicon()")
         lowest, highest = ENERGY_RANGE_KEV
         increasing("energies_kev", numbers("energies_kev", self.energies_kev, at_least=lowest, at_most=highest))
@@ -74,6 +67,10 @@ class CountTable:
         layout = None if self.segment is None else (np.shape(self.segment), np.asarray(self.segment).dtype)
         if layout != (((rows,), np.uint8) if self.detector.n_segments > 1 else None):
             raise InputError("segment must be one uint8 for each row if the detector has segments, and otherwise None.")
+        for array in (self.energies_kev, self.photons, self.table, self.starts, self.segment):
+            if array is not None:
+                frozen(array)
+        _ = self.top_levels  # the pass that finds them checks every row
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the cached reductions behind when a table is sent to another process."""
@@ -99,7 +96,8 @@ class CountTable:
     @functools.cached_property
     def shares(self) -> Array:
         """What one photon weighs in the whole and in each batch, shape (energies, 1 + batches)."""
-        return frozen(batch_shares(self.photons, self.batches))
+        sizes = (self.photons[:, None] - np.arange(self.batches) + self.batches - 1) // self.batches
+        return frozen(1 / np.column_stack([self.photons, sizes]))
 
     @functools.cached_property
     def top_levels(self) -> NDArray[np.int64]:

@@ -17,6 +17,7 @@ from pcdqe._base.paths import PathLike, as_path, reading, replacing
 from pcdqe.counts.rows import COUNT, ENTRY_CELLS, KINDS, LEVELS_PER_KEV
 from pcdqe.counts.table import CountTable
 from pcdqe.detector import Detector
+from pcdqe.detector.storing import restored_detector, stored_detector
 from pcdqe.files.migration import upgraded
 from pcdqe.version import __version__
 
@@ -104,7 +105,7 @@ def describe(response: CountTable) -> Attributes:
     meaning = {
         "seed": "none" if response.seed is None else str(response.seed),  # as text, since a seed may pass 32 bits
         **{flag: int(getattr(response, flag)) for flag in FLAGS},
-        **response.detector._stored("detector"),
+        **stored_detector(response.detector),
     }
     about = {"format": FORMAT, "format_version": FORMAT_VERSION, "pcdqe_version": __version__}
     return about | meaning | {"checksummed": " ".join(meaning)}
@@ -214,7 +215,7 @@ def _table(attributes: Attributes, variables: Mapping[str, Any]) -> CountTable:
         for name, column in columns.items():
             _field(table, segment, column)[part] = variables[name].data[part].astype(np.int32) + column.shift
     return CountTable(
-        detector=Detector._restored(attributes, "detector"),
+        detector=restored_detector(attributes),
         energies_kev=energies,
         photons=photons,
         table=table,

@@ -10,7 +10,7 @@ import xraylib
 from numpy.typing import ArrayLike
 
 from pcdqe._base import Array, InputError, instance, number, numbers, shaped_numbers, warn
-from pcdqe.materials.substances import Substance, as_stored_in_version_1, identify
+from pcdqe.materials.substances import Substance, from_record, named
 
 _CROSS_SECTIONS = {
     "total": xraylib.CS_Total,
@@ -59,19 +59,20 @@ class Material:
         vars(self).update(substance._asdict(), density_g_cm3=_density(substance, density_g_cm3))
 
     @classmethod
-    def _of(
-        cls, name: str, density_g_cm3: float, elements: Iterable[int], mass_fractions: Iterable[float]
-    ) -> "Material":
+    def _of(cls, name: str, density: float, elements: Iterable[int], fractions: Iterable[float]) -> "Material":
         """A material from its fields, whatever its name would be read as."""
-        material = object.__new__(cls)
-        substance = Substance(name, tuple(map(int, elements)), tuple(map(float, mass_fractions)), None)
-        vars(material).update(substance._asdict(), density_g_cm3=number("density_g_cm3", density_g_cm3, above=0))
+        material, density = object.__new__(cls), number("density_g_cm3", density, above=0)
+        substance = Substance(name, tuple(map(int, elements)), tuple(map(float, fractions)), density)
+        vars(material).update(substance._asdict())
         return material
 
     @classmethod
     def _of_version_1(cls, name: str, density_g_cm3: float) -> "Material":
         """The material in a file of format version 1, which holds only its name and density."""
-        substance = as_stored_in_version_1(name)
+        try:
+            substance = from_record(name, xraylib.CompoundParser(name), None)  # even PVC and H20 were formulas
+        except ValueError:
+            substance = _substance(name)
         return cls._of(name, density_g_cm3, substance.elements, substance.mass_fractions)
 
     @classmethod
@@ -123,11 +124,13 @@ class Material:
         """
         if interaction not in _CROSS_SECTIONS:
             raise InputError(f"interaction must be one of {', '.join(_CROSS_SECTIONS)}, not {interaction!r}.")
-        lowest, highest = DATA_RANGE_KEV
-        energies = shaped_numbers("energies_kev", energies_kev, at_least=lowest, at_most=highest)
+        energies = shaped_numbers("energies_kev", energies_kev, at_least=DATA_RANGE_KEV[0], at_most=DATA_RANGE_KEV[1])
         cm2_per_g = [tabulate(_CROSS_SECTIONS[interaction], z, at=energies.ravel()) for z in self.elements]
         per_cm = self.density_g_cm3 * np.einsum("z,ze->e", self.mass_fractions, cm2_per_g)
         return (per_cm / 10).reshape(energies.shape)[()]
+
+
+Materials = tuple[Material, ...]
 
 
 def _substance(name: str) -> Substance:
@@ -135,6 +138,10 @@ def _substance(name: str) -> Substance:
         raise InputError(f"A material is a name such as 'water', or a pcdqe.Material, not {name!r:.60}.")
     if words := _SOLUTION.fullmatch(name):
         return _solution(words[2], float(words[1]), words[3] or "water", None)
+    if name in named():
+        return named()[name]
+    from pcdqe.materials.spelling import identify
+
     return identify(name)
 
 
@@ -175,11 +182,11 @@ def _density(substance: Substance, given: float | None) -> float:
     return density
 
 
-_named = functools.lru_cache(maxsize=256)(Material)
-
-
 def as_material(material: str | Material) -> Material:
     """``material`` itself, or the material of that name at its usual density."""
     if isinstance(material, Material):
         return material
-    return _named(material) if isinstance(material, str) else Material(material)
+    return _by_name(material) if isinstance(material, str) else Material(material)
+
+
+_by_name = functools.lru_cache(maxsize=256)(Material)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pcdqe._base import Array, InputError
 from pcdqe.spectrum.grid import Incidence
@@ -20,6 +21,15 @@ class Moments(NamedTuple):
     jacobian: Array  # [estimate, bin, material]: ∂λ/∂A
     covariance: Array  # [bin, bin]: Σ, with the false counts
     covariance_times: Callable[[Array], Array]  # from w[bin, k] to Σw[estimate, bin, k], which needs no stack of Σ
+
+
+class Reading(NamedTuple):
+    """What one count adds to each bin. It adds to one bin at most, and level l only to first[l] up to stop[l] − 1."""
+
+    mean: Array  # [level, bin], never negative
+    square: Array  # [level, bin]: the mean of the square
+    first: NDArray[np.uint32]  # [level]
+    stop: NDArray[np.uint32]
 
 
 class Readout(abc.ABC):

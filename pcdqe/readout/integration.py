@@ -9,8 +9,8 @@ import numpy as np
 from pcdqe._base import Array, InputError, frozen, number, warn
 from pcdqe.counts.rows import LEVELS_PER_KEV, SMALLEST_COUNT_KEV
 from pcdqe.counts.table import CountTable
+from pcdqe.readout.base import Reading
 from pcdqe.readout.linear import LinearReadout
-from pcdqe.readout.passes import Reading
 from pcdqe.spectrum import Spectrum
 
 FEWEST_PHOTONS = 10  # in a reading, for its noise to be near Gaussian

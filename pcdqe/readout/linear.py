@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, Inexact, InputError, frozen, in_threads, integer, zeros
 from pcdqe.counts.table import CountTable
 from pcdqe.readout import passes, waves
-from pcdqe.readout.base import Moments, Readout, as_readout, refusal
+from pcdqe.readout.base import Moments, Reading, Readout, as_readout, refusal
 from pcdqe.readout.moments import linear_moments, single_histograms
-from pcdqe.readout.passes import Reading
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import Incidence, check_lines, incidence
 

@@ -12,8 +12,7 @@ from pcdqe._base import Array, InputError, frozen, increasing, number, numbers, 
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import DATA_RANGE_KEV, Material, as_material
 from pcdqe.readout.base import require_counts
-from pcdqe.readout.bins import BinnedResponse
-from pcdqe.readout.electronics import checked_noise, checked_thresholds
+from pcdqe.readout.bins import BinnedResponse, checked_noise, checked_thresholds
 from pcdqe.readout.matrix_bins import POISSON, MatrixBins, borrowed_pairs, diagonals, shares_in_bins, warn_of_guesses
 
 Sensor = tuple[str | Material, float]

@@ -13,17 +13,7 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, frozen, in_threads, inline, kernel
 from pcdqe.counts.rows import KINDS, Rows
 from pcdqe.counts.table import CountTable
-
-COARSE = 10  # cells of 0.1 keV in one cell of the batches' pair tables
-
-
-class Reading(NamedTuple):
-    """What one count adds to each bin. It adds to one bin at most, and level l only to first[l] up to stop[l] − 1."""
-
-    mean: Array  # [level, bin], never negative
-    square: Array  # [level, bin]: the mean of the square
-    first: NDArray[np.uint32]  # [level]
-    stop: NDArray[np.uint32]
+from pcdqe.readout.base import Reading
 
 
 class LevelHistograms(NamedTuple):
@@ -64,46 +54,6 @@ def _add_levels(rows: Rows, by_kind: NDArray[np.uint32], largest: NDArray[np.uin
         top = max(top, rows[r].level)
         largest[top] += last
         top = 0 if last else top
-
-
-@kernel
-def add_multiplicity(rows: Rows, above: Array, sums: Array) -> None:
-    """``sums[batch]`` of P(M ≥ 1), E[M] and E[M²] over photons, given each level's chance ``above[level]``."""
-    batches = np.uint32(len(sums))
-    missed, expected = 1.0, 0.0  # of the photon's counts so far: the chance that none passed, and the mean that did
-    for r in range(rows.size):
-        same = 1.0 * (r > 0 and rows[r].photon == rows[r - 1].photon)
-        missed, expected = same * missed + (1 - same), same * expected
-        chance, batch = above[rows[r].level], rows[r].photon % batches
-        sums[batch, 0] += missed * chance
-        sums[batch, 1] += chance
-        sums[batch, 2] += chance + 2 * expected * chance
-        missed, expected = missed * (1 - chance), expected + chance
-
-
-@kernel
-def add_singles(rows: Rows, shares: Array, weights: Array, whole: Array, by_batch: Array) -> None:
-    """``whole[level, k]`` and ``by_batch[batch, level, k]`` of counts, times ``weights[k]`` and ``shares``."""
-    batches = np.uint32(len(by_batch))
-    for count in rows:
-        batch = count.photon % batches
-        for k in range(weights.size):
-            whole[count.level, k] += weights[k] * shares[0]
-            by_batch[batch, count.level, k] += weights[k] * shares[1 + batch]
-
-
-@kernel
-def add_pair_cells(rows: Rows, shares: Array, whole: Array, by_batch: Array) -> None:
-    """``whole[lower, higher]`` of unordered pairs in cells of 0.1 keV, and ``by_batch`` in cells of 1 keV."""
-    batches = np.uint32(len(by_batch))
-    start = 0
-    for r in range(rows.size):
-        start = start if rows[r].photon == rows[start].photon else r
-        for other in range(start, r):
-            level, batch = rows[r].level, rows[r].photon % batches
-            lower, higher = min(level, rows[other].level) // 2, max(level, rows[other].level) // 2
-            whole[lower, higher] += shares[0]
-            by_batch[batch, lower // COARSE, higher // COARSE] += shares[1 + batch]
 
 
 @kernel

@@ -10,13 +10,12 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, instance, number
+from pcdqe._base import Array, InputError, flag, instance, number
 from pcdqe.counts.rows import LEVELS_PER_KEV
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import Material, as_material
 from pcdqe.readout.base import EMPTY, Moments, Readout, require_counts
-from pcdqe.readout.bins import BinnedResponse
-from pcdqe.readout.electronics import NOISE_REACH, NoiseFloor, Pileup, checked_noise
+from pcdqe.readout.bins import NOISE_REACH, BinnedResponse, NoiseFloor, checked_noise, nanoseconds
 from pcdqe.readout.pileup_channel import Channel, Counter
 from pcdqe.readout.pileup_moments import ROUNDING, piled_moments, pulse_rates
 from pcdqe.spectrum import Spectrum
@@ -24,6 +23,37 @@ from pcdqe.spectrum.grid import Incidence, incidence
 
 HIGHEST_KEV, MOST_BINS = 1000, 500
 MOST_FALSE = 1e5  # false counts for each photon, beside which the photons' own are still clear of `ROUNDING`
+
+
+@dataclass(frozen=True)
+class Pileup:
+    """Dead time and pile-up in each channel, which is one segment of one pixel.
+
+    Attributes:
+        flux_per_mm2_s: The photons of the task's spectrum that reach the detector, behind the object, per mm² and
+            second. A spectrum's own number of photons then only sets how long the exposure lasts. Exposures on one
+            readout all have this flux.
+        dead_time_ns: For how long a channel cannot fire again, once a pulse with its noise has reached the lowest
+            threshold.
+        summing_time_ns: Pulses that come this soon after the firing add their energy to the count. At most the dead
+            time, the default.
+        paralyzable: Whether each pulse that would have fired starts the dead time again.
+    """
+
+    flux_per_mm2_s: float
+    dead_time_ns: float
+    summing_time_ns: float | None = None
+    paralyzable: bool = False
+
+    def __post_init__(self) -> None:
+        checked = vars(self)
+        checked["flux_per_mm2_s"] = number("flux_per_mm2_s", self.flux_per_mm2_s, at_least=0, at_most=1e30)
+        checked["dead_time_ns"] = nanoseconds("dead_time_ns", self.dead_time_ns)
+        flag("paralyzable", self.paralyzable)
+        if self.summing_time_ns is not None:
+            checked["summing_time_ns"] = nanoseconds("summing_time_ns", self.summing_time_ns)
+            if self.summing_time_ns > self.dead_time_ns:
+                raise InputError(f"summing_time_ns cannot exceed the dead time. Make it {self.dead_time_ns:g} or less.")
 
 
 class MeasuredSpectrum(Spectrum):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from pcdqe._base import Array, Inexact
-from pcdqe.readout.electronics import NOISE_REACH
+from pcdqe.readout.bins import NOISE_REACH
 
 DAMPING = 28.0  # sums that wrap around a Fourier transform come back e⁻²⁸ times weaker
 

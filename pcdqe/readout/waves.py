@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, Inexact, frozen, in_threads, inline, kernel, zeros
 from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.counts.table import CountTable
-from pcdqe.readout.passes import Reading
+from pcdqe.readout.base import Reading
 
 TERMS_AT_ONCE = 10_000_000  # a table with many more is sorted piece by piece, and again for each call
 GRID_WASTE = 3  # frequencies are filled up to a grid if that makes at most this many times as many

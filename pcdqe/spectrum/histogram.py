@@ -30,16 +30,14 @@ class Spectrum:
     photons: Array
 
     def __init__(self, edges_kev: ArrayLike, photons: ArrayLike) -> None:
-        edges = numbers("edges_kev", edges_kev, at_least=0)
-        amounts = numbers("photons", photons, at_least=0)
+        edges, amounts = numbers("edges_kev", edges_kev, at_least=0), numbers("photons", photons, at_least=0)
         increasing("edges_kev", edges, ties=True)
         if edges.size != amounts.size + 1:
             cure = " For the bins' centers, use Spectrum.from_centers." if edges.size == amounts.size else ""
             raise InputError(f"{amounts.size} bins of photons need {amounts.size + 1} edges, not {edges.size}.{cure}")
         if not amounts.any():
             raise InputError("This spectrum holds no photons. At least one bin must be above zero.")
-        object.__setattr__(self, "edges_kev", edges)
-        object.__setattr__(self, "photons", amounts)
+        vars(self).update(edges_kev=edges, photons=amounts)
 
     def __repr__(self) -> str:
         low, high = self.edges_kev[[0, -1]]
@@ -74,13 +72,9 @@ class Spectrum:
         metal = as_material(anode).name
         if metal not in HIGHEST_KVP:
             raise InputError(f"anode must be one of {', '.join(HIGHEST_KVP)}, not {anode!r:.60}.")
-        edges_kev, photons = tube_histogram(
-            number(f"With an anode of {metal}, kvp", kvp, at_least=10, at_most=HIGHEST_KVP[metal]),
-            number("anode_angle_deg", anode_angle_deg, above=0, at_most=89),
-            number("aluminum_mm", aluminum_mm, at_least=0),
-            metal,
-        )
-        return cls(edges_kev, photons)
+        voltage = number(f"With an anode of {metal}, kvp", kvp, at_least=10, at_most=HIGHEST_KVP[metal])
+        angle = number("anode_angle_deg", anode_angle_deg, above=0, at_most=89)
+        return cls(*tube_histogram(voltage, angle, number("aluminum_mm", aluminum_mm, at_least=0), metal))
 
     @classmethod
     def mono(cls, energy_kev: float) -> "Spectrum":
@@ -141,8 +135,7 @@ class Spectrum:
 
     def through(self, material: str | Material, thickness_mm: float) -> "Spectrum":
         """The photons that cross ``thickness_mm`` of a material without interacting."""
-        material = as_material(material)
-        thickness = number("thickness_mm", thickness_mm, at_least=0)
+        material, thickness = as_material(material), number("thickness_mm", thickness_mm, at_least=0)
         kev, photons, origin = sliced(self.edges_kev, self.photons, absorption_edges_kev((material,)))
         if (highest := kev[photons > 0][-1]) > DATA_RANGE_KEV[1]:
             raise InputError(f"Attenuation is known up to {DATA_RANGE_KEV[1]:g} keV, not {highest:g}. Check the unit.")
@@ -162,15 +155,13 @@ class Spectrum:
         kev, photons, _ = sliced(self.edges_kev, self.photons, (energies[:-1] + energies[1:]) / 2)
         return np.bincount(nearest(energies, kev), photons, energies.size).astype(np.float64)
 
-    def _photons_below(self, energies_kev: Array) -> Array:
-        return np.interp(energies_kev, self.edges_kev, np.concatenate([[0], np.cumsum(self.photons)]))
-
     def _require_covered_by(self, energies: Array) -> None:
         steps = np.diff(energies)
         inner = np.where(steps <= WIDEST_STEP_KEV, steps / 2, END_REACH_KEV)
         reach = np.concatenate([[END_REACH_KEV], inner, [END_REACH_KEV]]) + 1e-9
         gap_starts, gap_ends = np.append(-np.inf, energies + reach[1:]), np.append(energies - reach[:-1], np.inf)
-        in_gap = np.maximum(self._photons_below(gap_ends) - self._photons_below(gap_starts), 0) / self.total
+        below = np.interp([gap_starts, gap_ends], self.edges_kev, np.append(0, np.cumsum(self.photons)))
+        in_gap = np.maximum(below[1] - below[0], 0) / self.total
         lines = np.flatnonzero((np.diff(self.edges_kev) == 0) & (self.photons > TOLERATED_SHARE * self.total))
         if in_gap.sum() > TOLERATED_SHARE:
             worst = int(in_gap.argmax())

@@ -7,11 +7,11 @@ import numpy as np
 import xraylib
 
 from pcdqe._base import Array, Integers, frozen
-from pcdqe.materials import DATA_RANGE_KEV, Material
+from pcdqe.materials import DATA_RANGE_KEV, Material, Materials
 
 
 @functools.lru_cache(maxsize=64)
-def absorption_edges_kev(materials: tuple[Material, ...]) -> Array:
+def absorption_edges_kev(materials: Materials) -> Array:
     """The K, L and M edges of the materials' elements, in increasing order."""
     edges = []
     for z in {z for material in materials for z in material.elements}:

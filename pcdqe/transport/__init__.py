@@ -1,6 +1,9 @@
 """Transport: from photons that enter the sensor to the energy that they and their electrons leave in it.
 
 `loop` is the place to start reading. It moves a `bank` of photons through the steps of `flight` and `interactions`,
-which draw on the `tables` made from xraylib's data and on each photon's own stream of `randomness`. The
-`electrons` that they set free fly in a bank of their own, by the tables of `slowing`.
+which draw on `tables` made from xraylib's data. The `electrons` that they set free fly by the tables of `slowing`.
 """
+
+from pcdqe._base import on_demand
+
+__getattr__ = on_demand(__name__)

@@ -4,18 +4,17 @@ They wait in a bank of their own and fly as photons do. One is followed only whi
 move far enough in the sensor to matter. What it has left then is deposited where it is.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from pcdqe._base import inline, kernel
-from pcdqe._base.fastmath import ARITHMETIC
+from pcdqe._base import ARITHMETIC, inline, kernel
 from pcdqe.detector import Detector
-from pcdqe.transport.bank import CAPACITY, ESCAPED, Queued, place_at
+from pcdqe.transport.bank import CAPACITY, ESCAPED, Bank, Queued, place_at, two_uniforms
 from pcdqe.transport.flight import Layers
-from pcdqe.transport.randomness import Bank, two_uniforms
-from pcdqe.transport.slowing import ANGLES, Collisions, collisions_for
-from pcdqe.transport.tables import ELECTRON_KEV, FOIL, NO_VACANCY, SENSOR, Tables, row_of
+from pcdqe.transport.slowing import ANGLES, Collisions, collisions_in
+from pcdqe.transport.tables import ELECTRON_KEV, FOIL, NO_VACANCY, SENSOR, Tables, row_of, tables_for
 
 SMALLEST_REACH_MM, SMALLEST_REACH_PITCHES = 0.003, 0.05  # the smaller of these two is not worth following
 
@@ -28,14 +27,23 @@ class Following(NamedTuple):
     smallest_reach_mm: float
     collisions: Collisions  # [row, medium]
 
-    @classmethod
-    def of(cls, detector: Detector) -> "Following":
-        return cls(
-            from_sensor=detector.electrons == "all",
-            from_foil=detector.electrons != "stopped" and detector.foil is not None,
-            smallest_reach_mm=min(SMALLEST_REACH_MM, SMALLEST_REACH_PITCHES * detector.pitch_mm),
-            collisions=collisions_for(detector.sensor, detector.foil),
-        )
+
+class Physics(NamedTuple):
+    """All that transport needs to know of a detector."""
+
+    stack: Layers
+    tables: Tables
+    following: Following
+
+
+@functools.lru_cache(maxsize=16)
+def physics_of(detector: Detector) -> Physics:
+    """Without a foil, the sensor stands in for it in the tables."""
+    pitch, media = detector.pitch_mm, (detector.sensor, detector.foil or detector.sensor)
+    stack = Layers(pitch, detector.wafer_mm, detector.dead_layer_mm, detector.depth_mm, detector.gap_mm or 0.0)
+    followed = detector.electrons == "all", detector.electrons != "stopped" and detector.foil is not None
+    reach_mm = min(SMALLEST_REACH_MM, SMALLEST_REACH_PITCHES * pitch)
+    return Physics(stack, tables_for(media), Following(*followed, reach_mm, np.stack([*map(collisions_in, media)], 1)))
 
 
 @inline(**ARITHMETIC)
@@ -79,22 +87,12 @@ def recoil_cosine(kev: float, scattered_kev: float, cosine: float) -> float:
 
 
 @kernel(**ARITHMETIC)
-def free_electrons(
-    bank: Bank,
-    queued: Queued,
-    after: Bank,
-    electrons: Bank,
-    size: int,
-    stack: Layers,
-    tables: Tables,
-    following: Following,
-) -> int:
+def free_electrons(bank: Bank, queued: Queued, after: Bank, electrons: Bank, size: int, physics: Physics) -> int:
     """Add the electrons of the interactions in ``bank`` to the ``size`` that wait. Returns how many wait then.
 
     Each takes its energy out of the interaction's deposit. ``after`` holds the scattered photons.
     """
-    absorbed, compton, _ = queued
-    hopeful = 0
+    (stack, tables, following), (absorbed, compton, _), hopeful = physics, queued, 0
     for slot in range(compton + absorbed):  # most are ruled out even with all of the deposit's energy
         i = bank.compton[np.uint32(slot)] if slot < compton else bank.absorbed[np.uint32(slot - compton)]
         medium, bank.leeway[i] = bank.medium[i], leeway_mm(bank, i, stack, following)
@@ -113,9 +111,8 @@ def free_electrons(
             kev = bank.kev[i] - after.kev[slot] - shell.binding_kev
             cosine = recoil_cosine(bank.kev[i], after.kev[slot], after.cosine[slot])
         else:
-            kev = bank.kev[i] - (
-                tables.outer_binding_kev[medium] if bank.struck[i] == NO_VACANCY else shell.binding_kev
-            )
+            is_outer = bank.struck[i] == NO_VACANCY
+            kev = bank.kev[i] - (tables.outer_binding_kev[medium] if is_outer else shell.binding_kev)
             cosine = photoelectron_cosine(bank, i, max(kev, 0.0))
         left = bank.deposit[i]
         for k in range(4):  # the struck electron, and then each Auger electron for which energy is left

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdqe._base import inline, kernel
-from pcdqe._base.fastmath import ARITHMETIC, log, unit_circle
-from pcdqe.detector import Detector
-from pcdqe.transport.bank import ESCAPED
-from pcdqe.transport.randomness import Bank, two_uniforms
+from pcdqe._base import ARITHMETIC, inline, kernel
+from pcdqe._base.fastmath import log, unit_circle
+from pcdqe.transport.bank import ESCAPED, Bank, two_uniforms
 from pcdqe.transport.tables import FOIL, SENSOR
 
 LANES = 8  # particles that a processor takes at once
@@ -22,12 +20,6 @@ class Layers(NamedTuple):
     dead_layer: float
     depth: float
     gap: float = 0.0  # between a scintillator's pixels
-
-    @classmethod
-    def of(cls, detector: Detector) -> "Layers":
-        return cls(
-            detector.pitch_mm, detector.wafer_mm, detector.dead_layer_mm, detector.depth_mm, detector.gap_mm or 0.0
-        )
 
 
 @inline(**ARITHMETIC)
@@ -43,7 +35,7 @@ def turn(u: float, v: float, w: float, cosine: float, azimuth: float) -> tuple[f
     return a + u * along, b + v * along, cosine * w - side * lean
 
 
-@inline(**ARITHMETIC)
+@kernel(**ARITHMETIC, forceinline=True)
 def free_path(y: float, v: float, mu_sensor: float, mu_foil: float, uniform: float, stack: Layers) -> tuple[float, int]:
     """The distance to the next interaction, and the medium there.
 

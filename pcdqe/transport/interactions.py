@@ -7,12 +7,10 @@ and then adds the condition to the queue's length: a branch that depends on chan
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import inline, kernel
-from pcdqe._base.fastmath import ARITHMETIC
+from pcdqe._base import ARITHMETIC, inline, kernel
 from pcdqe.counts.rows import COMPTON, FLUORESCENCE, SCATTERED
-from pcdqe.transport.bank import CAPACITY, ESCAPED, Queued, emit
-from pcdqe.transport.randomness import Bank, pick, two_uniforms
-from pcdqe.transport.tables import CELLS_PER_ROW, ELECTRON_KEV, FOIL, NO_VACANCY, Tables, cell_of, from_quantiles
+from pcdqe.transport.bank import CAPACITY, ESCAPED, Bank, Queued, emit, two_uniforms
+from pcdqe.transport.tables import CELLS_PER_ROW, ELECTRON_KEV, FOIL, NO_VACANCY, Tables, cell_of, from_quantiles, pick
 
 DOPPLER_TRIES = 100
 

@@ -4,26 +4,23 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from pcdqe._base import kernel
-from pcdqe._base.fastmath import ARITHMETIC
-from pcdqe.counts.rows import BLOCK, ENTRY_CELLS, PHOTOELECTRIC, Deposits
-from pcdqe.transport.bank import Queued, set_energy
-from pcdqe.transport.electrons import Following, collide, free_electrons
+from pcdqe._base import ARITHMETIC, kernel
+from pcdqe.counts.rows import BLOCK, ENTRY_CELLS, PHOTOELECTRIC, Deposits, Entry
+from pcdqe.transport.bank import STEP, Bank, Queued, scramble, set_energy, two_uniforms
+from pcdqe.transport.electrons import Physics, collide, free_electrons
 from pcdqe.transport.flight import Layers, fly
 from pcdqe.transport.interactions import interact
-from pcdqe.transport.randomness import STEP, Bank, scramble, two_uniforms
-from pcdqe.transport.tables import SENSOR, Tables
+from pcdqe.transport.tables import SENSOR
 
-Entry = NDArray[np.uint8]  # [photon, axis]: the cell through which each photon entered
+Banks = NDArray[np.void]  # [4] of BANK: 0 and 1 take turns to hold the photons, and 2 and 3 the electrons
+Sizes = NDArray[np.int64]  # [4]: how many each holds
 
 
 @kernel(**ARITHMETIC)
-def launch(
-    bank: Bank, first: int, size: int, kev: float, key: np.uint64, stack: Layers, tables: Tables, entry: Entry
-) -> None:
+def launch(bank: Bank, first: int, size: int, kev: float, key: np.uint64, physics: Physics, entry: Entry) -> None:
     """Start photons along +z, evenly over pixel (0, 0) and its share of the foils. Nothing stops one in a gap."""
-    set_energy(bank, 0, kev, tables)
-    mu_sensor, mu_foil = bank.mu_sensor[0], bank.mu_foil[0]
+    set_energy(bank, 0, kev, physics.tables)
+    stack, mu_sensor, mu_foil = physics.stack, bank.mu_sensor[0], bank.mu_foil[0]
     for i in range(size):
         bank.stream[i] = scramble(key + np.uint64(first + i) * STEP)
         across, up = bank.for_shell[i], bank.for_row[i] = two_uniforms(bank, i)
@@ -65,14 +62,12 @@ def sort_by_photon(deposits: Deposits, size: int, first: int, places: NDArray[np
 
 
 @register_jitable(inline="always")
-def step(
-    banks: NDArray[np.void], sizes: NDArray[np.int64], stack: Layers, tables: Tables, following: Following
-) -> tuple[int, int, Queued]:
+def step(banks: Banks, sizes: Sizes, physics: Physics) -> tuple[int, int, Queued]:
     """Take the photons or the electrons through one flight. Returns their bank's number, their count, and the queues.
 
-    Of the four ``banks``, 0 and 1 take turns to hold the photons, and 2 and 3 the electrons. ``sizes``, [bank], says
-    how many each holds. Electrons wait until the photons are done or their bank fills, since a long loop is faster.
+    Electrons wait until the photons are done or their bank fills, since a long loop is faster.
     """
+    stack, tables, following = physics
     photons, electrons = 0 if sizes[0] else 1, 2 if sizes[2] else 3
     now = photons if sizes[photons] and sizes[electrons] <= BLOCK else electrons
     bank, after, size, queued = banks[now], banks[now ^ 1], sizes[now], (0, 0, 0)
@@ -82,41 +77,29 @@ def step(
     else:
         born, queued = interact(bank, size, after, tables)
         if following.from_sensor or following.from_foil:
-            sizes[electrons] = free_electrons(
-                bank, queued, after, banks[electrons], sizes[electrons], stack, tables, following
-            )
+            sizes[electrons] = free_electrons(bank, queued, after, banks[electrons], sizes[electrons], physics)
     sizes[now], sizes[now ^ 1] = 0, born
     return now, size, queued
 
 
 @kernel(**ARITHMETIC)
 def transport(
-    kev: float,
-    key: np.uint64,
-    first: int,
-    photons: int,
-    stack: Layers,
-    tables: Tables,
-    following: Following,
-    banks: NDArray[np.void],  # [4] of BANK: room to work in
-    sizes: NDArray[np.int64],  # [4]: room to work in
-    deposits: Deposits,  # room for the result
-    entry: Entry,  # filled in
+    kev: float, key: np.uint64, first: int, physics: Physics, banks: Banks, sizes: Sizes, out: Deposits, entry: Entry
 ) -> int:
-    """Follow photons and their electrons to the end. Their deposits come block by block.
+    """Follow a photon for each row of ``entry``, which is filled in. Their deposits go into ``out``, block by block.
 
     Returns the number of deposits, or −1 if there is no room for them.
     """
     recorded = int(np.int64(0))  # with a plain 0, numba would compile `record` twice
-    for start in range(0, photons, BLOCK):
-        sizes[0], sizes[1], sizes[2], sizes[3] = min(BLOCK, photons - start), 0, 0, 0
-        launch(banks[0], first + start, sizes[0], kev, key, stack, tables, entry[start:])
+    for start in range(0, len(entry), BLOCK):
+        sizes[0], sizes[1], sizes[2], sizes[3] = min(BLOCK, len(entry) - start), 0, 0, 0
+        launch(banks[0], first + start, sizes[0], kev, key, physics, entry[start:])
         before = recorded
         while sizes[0] + sizes[1] + sizes[2] + sizes[3]:
-            now, size, _ = step(banks, sizes, stack, tables, following)
-            if 2 * (recorded + size) - before > deposits.size:
+            now, size, _ = step(banks, sizes, physics)
+            if 2 * (recorded + size) - before > out.size:
                 return -1
-            recorded = record(banks[now], size, stack, deposits, recorded)
-        if following.from_sensor:
-            sort_by_photon(deposits[before:], recorded - before, first + start, banks[0].emitting)
+            recorded = record(banks[now], size, physics.stack, out, recorded)
+        if physics.following.from_sensor:
+            sort_by_photon(out[before:], recorded - before, first + start, banks[0].emitting)
     return recorded

@@ -89,7 +89,9 @@ def elastic_per_mm(material: Material, kev: Array) -> Array:
     return total / (momentum2 * beta2)[:, None]
 
 
-def _collisions(material: Material) -> Collisions:
+@functools.lru_cache(maxsize=16)
+def collisions_in(material: Material) -> Collisions:
+    """The table of one medium."""
     kev, table = ROW_CENTERS_KEV, np.zeros(ROW_CENTERS_KEV.size, COLLISION)
     stopping, elastic = stopping_kev_per_mm(material, kev), elastic_per_mm(material, kev)
     # From the hardest collisions down: how many there are per mm, and the sum of their turns.
@@ -105,9 +107,3 @@ def _collisions(material: Material) -> Collisions:
     table["reach_mm"] = (kev > SLOWEST_KEV) * range_mm * np.sqrt(3 / (1 + 2 * turned[:, -1] * range_mm))
     table["per_mm"], table["loss_share"] = per_mm, stopping / per_mm / kev
     return table
-
-
-@functools.lru_cache(maxsize=16)
-def collisions_for(sensor: Material, foil: Material | None) -> Collisions:
-    """The tables of a sensor and its foil. Without a foil, the sensor stands in for it."""
-    return np.stack([_collisions(sensor), _collisions(foil or sensor)], axis=1)

@@ -13,12 +13,10 @@ import numpy as np
 import xraylib
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, inline
-from pcdqe._base.fastmath import ARITHMETIC
+from pcdqe._base import ARITHMETIC, Array, inline
 from pcdqe.counts.rows import ENERGY_RANGE_KEV
 from pcdqe.materials import Material, tabulate
 from pcdqe.transport import atoms
-from pcdqe.transport.randomness import alias_table
 
 SENSOR, FOIL = 0, 1
 ELECTRON_KEV = xraylib.MEC2
@@ -41,6 +39,7 @@ SHELL = np.dtype([("binding_kev", "f8"), ("vacancy", "u4"), ("momentum", "f4", Q
 VACANCY = np.dtype([("eventful", "f8"), ("binding_kev", "f8"), ("auger_kev", "f8", 3)])
 TRANSITION = np.dtype([("photon_kev", "f8"), ("first", "u4"), ("second", "u4")])
 ANGLES = np.dtype([("cosine", "f4", QUANTILES + 1)])
+ALIAS = np.dtype([("keep", "f4"), ("other", "u4")])
 Records = NDArray[np.void]
 
 
@@ -78,6 +77,16 @@ def from_quantiles(values: NDArray[np.float32], uniform: float) -> float:
     position = np.sqrt(uniform) * QUANTILES
     below = np.uint32(position)
     return values[below] + (position - below) * (values[below + np.uint32(1)] - values[below])
+
+
+@inline(**ARITHMETIC)
+def pick(tables: Records, row: int, uniform: float) -> np.uint32:
+    """One outcome of the distribution in ``row`` of some alias ``tables``, [row, column] of ALIAS, without a search."""
+    position = uniform * tables.shape[1]
+    column = np.uint32(position)
+    entry = tables[row, column]
+    other = entry.other
+    return column if position - column < entry.keep else other
 
 
 def _quantiles(values: Array, density: Array) -> Array:
@@ -119,27 +128,20 @@ def _inner_shells(material: Material) -> list[tuple[int, int]]:
 
 
 @functools.lru_cache(maxsize=16)
-def _all_shells(z: int) -> Array:
-    return tabulate(xraylib.CS_Photo_Total, z, at=_SHELL_KEV)
-
-
-@functools.lru_cache(maxsize=16)
 def _cross_sections(material: Material) -> tuple[Array, Array]:
     """μ per mm of the three interactions, [3, cell], and each inner shell's share of photoabsorption, [shell, cell]."""
     kinds = ("photoelectric", "compton", "rayleigh")
     attenuation = np.array([material.attenuation_per_mm(_CENTERS_KEV, kind) for kind in kinds])
-    by_element = {
-        z: fraction * tabulate(xraylib.CS_Photo, z, at=_SHELL_KEV)
-        for z, fraction in zip(material.elements, material.mass_fractions, strict=True)
-    }
-    whole = sum(by_element.values())
-    inner = _inner_shells(material)
+    elements = zip(material.elements, material.mass_fractions, strict=True)
+    by_element = {z: fraction * tabulate(xraylib.CS_Photo, z, at=_SHELL_KEV) for z, fraction in elements}
+    whole, inner = sum(by_element.values()), _inner_shells(material)
+    all_shells = {z: tabulate(xraylib.CS_Photo_Total, z, at=_SHELL_KEV) for z in dict(inner)}
     shares = np.zeros((len(inner), _SHELL_KEV.size))
     for k, (z, shell) in enumerate(inner):
         reachable = _EDGES_KEV[:-1] >= atoms.binding_kev(z, shell)
         # The shells' cross sections come from another compilation than the total, so only their ratios are used.
         partial = tabulate(xraylib.CS_Photo_Partial, z, shell, at=_SHELL_KEV[reachable])
-        shares[k, reachable] = (by_element[z] / whole)[reachable] * partial / _all_shells(z)[reachable]
+        shares[k, reachable] = (by_element[z] / whole)[reachable] * partial / all_shells[z][reachable]
     return attenuation, shares
 
 
@@ -154,25 +156,30 @@ def _momenta(z: int, shell: int) -> Array:
     return _quantiles(momentum, profile) * FINE_STRUCTURE
 
 
-def _choices(weights: list[list[float]]) -> NDArray[np.void]:
-    """An alias table for each list, padded to one width."""
+def _alias_tables(weights: list[list[float]]) -> Records:
+    """Walker's table for each list: equally likely columns, each split between its own outcome and one other."""
     width = max(map(len, weights))
-    return np.array([alias_table(np.pad(row, (0, width - len(row)))) for row in weights])
+    tables = np.array([[(1.0, column) for column in range(width)]] * len(weights), ALIAS)
+    for table, row in zip(tables, (np.pad(row, (0, width - len(row))) for row in weights), strict=True):
+        height = row * (width / row.sum())
+        short, tall = list(np.flatnonzero(height < 1)), list(np.flatnonzero(height >= 1))
+        while short and tall:
+            column, donor = short.pop(), tall.pop()
+            table[column] = height[column], donor
+            height[donor] -= 1 - height[column]
+            (short if height[donor] < 1 else tall).append(donor)
+    return tables
 
 
 def _shells(media: tuple[Material, ...], vacancy: dict[tuple[int, int], int]) -> tuple[Records, Records]:
-    occupied = [
-        [
-            (z, shell, amount * count)
-            for z, amount in zip(material.elements, moles_per_gram(material), strict=True)
-            for shell, count in atoms.occupancy(z).items()
-        ]
-        for material in media
-    ]
-    choice = _choices([[weight for _, _, weight in listed] for listed in occupied])
+    occupied = []
+    for material in media:
+        amounts = zip(material.elements, moles_per_gram(material), strict=True)
+        occupied.append({(z, shell): amount * n for z, amount in amounts for shell, n in atoms.occupancy(z).items()})
+    choice = _alias_tables([list(listed.values()) for listed in occupied])
     shells = np.zeros(choice.shape, SHELL)
     for medium, listed in enumerate(occupied):
-        for k, (z, shell, _) in enumerate(listed):
+        for k, (z, shell) in enumerate(listed):
             shells[medium, k] = atoms.binding_kev(z, shell), vacancy.get((z, shell), NO_VACANCY), _momenta(z, shell)
     return shells, choice
 
@@ -188,7 +195,7 @@ def _transitions(vacancy: dict[tuple[int, int], int]) -> tuple[Records, Records,
                 ways[number][way.photon_kev, first, second] += way.probability
         k_auger, l_auger = atoms.auger_kev(z)
         vacancies[number] = sum(ways[number].values()), atoms.binding_kev(z, shell), (k_auger, l_auger, l_auger)
-    choice = _choices([list(listed.values()) or [1.0] for listed in ways])
+    choice = _alias_tables([list(listed.values()) or [1.0] for listed in ways])
     transitions = np.zeros(choice.shape, TRANSITION)
     for number, listed in enumerate(ways):
         transitions[number, : len(listed)] = list(listed)
@@ -196,9 +203,8 @@ def _transitions(vacancy: dict[tuple[int, int], int]) -> tuple[Records, Records,
 
 
 @functools.lru_cache(maxsize=16)
-def tables_for(sensor: Material, foil: Material | None) -> Tables:
-    """The tables of a sensor and its foil. Without a foil, the sensor stands in for it."""
-    media = (sensor, foil or sensor)
+def tables_for(media: tuple[Material, Material]) -> Tables:
+    """The tables of a sensor and its foil."""
     inner = [_inner_shells(material) for material in media]
     vacancy = {shell: number for number, shell in enumerate(dict.fromkeys(inner[SENSOR] + inner[FOIL]), start=1)}
     width = max(map(len, inner))
@@ -209,8 +215,7 @@ def tables_for(sensor: Material, foil: Material | None) -> Tables:
         attenuation, shares = _cross_sections(material)
         photoelectric, inelastic, total = attenuation.cumsum(axis=0)
         cells["attenuation"][:, medium] = total
-        cells["photoelectric"][:, medium] = photoelectric / total
-        cells["inelastic"][:, medium] = inelastic / total
+        cells["photoelectric"][:, medium], cells["inelastic"][:, medium] = photoelectric / total, inelastic / total
         absorbing_share[medium, :, : len(shares)] = shares.cumsum(axis=0).T
         absorbing_shell[medium, : len(shares)] = [vacancy[shell] for shell in inner[medium]]
     compton, rayleigh = (np.array(by_medium) for by_medium in zip(*map(_angles, media), strict=True))

@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, instance, integer, number, require_memory
 from pcdqe.counts.rows import BLOCK, ENERGY_RANGE_KEV, FLUORESCENCE
 from pcdqe.detector import Detector
-from pcdqe.transport.bank import BANK, ESCAPED, Queued
-from pcdqe.transport.electrons import Following
+from pcdqe.transport.bank import BANK, ESCAPED, Queued, stream_key
+from pcdqe.transport.electrons import physics_of
 from pcdqe.transport.flight import Layers
 from pcdqe.transport.loop import launch, step
-from pcdqe.transport.randomness import stream_key
-from pcdqe.transport.tables import SENSOR, tables_for
+from pcdqe.transport.tables import SENSOR
 
 _QUEUES = {"absorbed": "photoelectric", "compton": "compton", "rayleigh": "rayleigh"}
 _REGIONS = np.array(["active", "foil", "outside", "dead"])  # the three media, and the dead layers
@@ -57,16 +56,14 @@ def trace(detector: Detector, energy_kev: float, photons: int = 20, seed: int = 
     energy = number("energy_kev", energy_kev, at_least=ENERGY_RANGE_KEV[0], at_most=ENERGY_RANGE_KEV[1])
     photons = integer("photons", photons, at_least=1)
     key = stream_key(integer("seed", seed, at_least=0), energy)
-    stack, tables, following = Layers.of(detector), tables_for(detector.sensor, detector.foil), Following.of(detector)
-    banks, sizes = np.zeros(4, BANK), np.zeros(4, np.int64)
-    steps = []
+    physics, banks, sizes, steps = physics_of(detector), np.zeros(4, BANK), np.zeros(4, np.int64), []
     for first in range(0, photons, BLOCK):
         sizes[0] = min(BLOCK, photons - first)
-        launch(banks[0], first, sizes[0], energy, key, stack, tables, np.empty((BLOCK, 2), np.uint8))
+        launch(banks[0], first, sizes[0], energy, key, physics, np.empty((BLOCK, 2), np.uint8))
         while sizes.any():
             starts = {n: _read(banks[n], sizes[n], "xyz") for n in range(4) if sizes[n]}
-            now, _, queued = step(banks, sizes, stack, tables, following)
-            steps.append(_flights(banks[now], starts[now], queued, stack, are_electrons=now >= 2))
+            now, _, queued = step(banks, sizes, physics)
+            steps.append(_flights(banks[now], starts[now], queued, physics.stack, are_electrons=now >= 2))
         if first == 0:
             size_bytes = 3 * sum(column.nbytes for each in steps for column in each) * max(photons / BLOCK, 1)
             require_memory(size_bytes, f"Tracing {photons:,} photons", "Trace fewer, or use pcdqe.simulate.")

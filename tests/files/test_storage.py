@@ -14,7 +14,7 @@ from scipy.io import netcdf_file
 import pcdqe
 from pcdqe import ChargeCloud, Detector, InputError, Material, Response, Spectrum
 from pcdqe.files import netcdf
-from pcdqe.materials import substances
+from pcdqe.materials import spelling
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 VERSION_1 = Path(__file__).with_name("response-version-1.nc")  # never write this file again
@@ -110,7 +110,7 @@ def test_the_checksum_covers_all_that_describes_a_response(response):
 
 
 def test_a_material_is_known_again_by_the_name_that_is_stored():
-    for name in [*substances._catalog(), "CO", "Co", "HF", "Hf", "cd0.9zn0.1te", "CsPbBr3", "gaas"]:
+    for name in [*spelling._catalog(), "CO", "Co", "HF", "Hf", "cd0.9zn0.1te", "CsPbBr3", "gaas"]:
         material = Material(name.title() if name in ("co", "hf") else name, 3.3)
         assert Material(material.name, 3.3) == material
 

@@ -6,7 +6,7 @@ import pytest
 import pcdqe
 from pcdqe import Insert, Scan, paper
 from pcdqe.imaging import Acquisition
-from pcdqe.spectrum.grid import mean_attenuation
+from pcdqe.spectrum.grid import incidence
 
 FLOOR = pcdqe.NoiseFloor(shaping_time_ns=20, flux_per_mm2_s=1e4)
 
@@ -36,7 +36,9 @@ def test_a_large_cavity_keeps_its_precision(paper_bins):
     scan = Scan(inserts=[Insert("air", diameter_mm=280)], views=1)
     psf, kev = paper_bins.row_psf(), paper_bins.energies_kev
     reach, chords = psf.offsets[-1], scan.geometry(0.5).disk_chords_mm(0, 0, 280)[0]
-    air, water = mean_attenuation(scan.flat_field(0.5), kev, map(pcdqe.Material, ("air", "water")))
+    air, water = (
+        incidence(scan.flat_field(0.5), kev, (pcdqe.Material(name),)).attenuation[0] for name in ("air", "water")
+    )
     depth = np.pad(chords, reach)[:, None] * (air - water)
     entering = scan.flat_field(0.5).photons_at(kev) * np.exp(-depth)
     counts = Acquisition(paper_bins, scan).expected_counts()[0]

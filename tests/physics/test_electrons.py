@@ -9,12 +9,10 @@ import pcdqe
 from pcdqe import Detector, Material, paper
 from pcdqe.counts.rows import BLOCK, DEPOSIT
 from pcdqe.transport import slowing
-from pcdqe.transport.bank import BANK, ESCAPED
-from pcdqe.transport.electrons import Following
-from pcdqe.transport.flight import Layers
+from pcdqe.transport.bank import BANK, ESCAPED, stream_key
+from pcdqe.transport.electrons import physics_of
 from pcdqe.transport.loop import step, transport
-from pcdqe.transport.randomness import stream_key
-from pcdqe.transport.tables import ROW_CENTERS_KEV, tables_for
+from pcdqe.transport.tables import ROW_CENTERS_KEV
 
 # Ranges in continuous slowing down, in g/cm² by keV, from NIST's ESTAR
 ESTAR = {
@@ -28,15 +26,11 @@ def block(material, pitch_mm=0.001):
     return Detector.face_on(material, pitch_mm=pitch_mm, active_depth_mm=1e4, cloud=None, electrons="all")
 
 
-def physics(detector):
-    return Layers.of(detector), tables_for(detector.sensor, detector.foil), Following.of(detector)
-
-
 def shoot(material, kev, z_mm=0.0, rounds=10):
     """Electrons sent along +z. Returns the share that come back out, the mean path, and the mean depth of the dose."""
-    stack, tables, following = physics(block(material))
+    physics = physics_of(block(material))
     banks, rng, n = np.zeros(4, BANK), np.random.default_rng(0), 3000
-    per_mm = np.interp(kev, ROW_CENTERS_KEV, following.collisions["per_mm"][:, 0])
+    per_mm = np.interp(kev, ROW_CENTERS_KEV, physics.following.collisions["per_mm"][:, 0])
     back = path = dose = depth = 0.0
     for _ in range(rounds):
         first = {"x": 0, "y": 0, "z": z_mm, "u": 0, "v": 0, "w": 1, "cosine": 1, "kev": kev}
@@ -46,7 +40,7 @@ def shoot(material, kev, z_mm=0.0, rounds=10):
         sizes = np.array([0, 0, n, 0])
         while sizes.any():
             before = np.array([banks[axis] for axis in "xyz"])
-            now, size, _ = step(banks, sizes, stack, tables, following)
+            now, size, _ = step(banks, sizes, physics)
             after, deposit = np.array([banks[axis][now, :size] for axis in "xyz"]), banks["deposit"][now, :size]
             back += np.sum(banks["medium"][now, :size] == ESCAPED)
             path += np.linalg.norm(after - before[:, now, :size], axis=0).sum()
@@ -59,7 +53,7 @@ def one_collision_at_a_time(material, kev, n=6000):
 
     Energy is lost in the transport's own portions, since their spread alone takes the dose several percent deeper.
     """
-    rng, grid, table = np.random.default_rng(1), ROW_CENTERS_KEV, slowing.collisions_for(material, None)[:, 0]
+    rng, grid, table = np.random.default_rng(1), ROW_CENTERS_KEV, slowing.collisions_in(material)
     below = slowing.elastic_per_mm(material, grid).cumsum(axis=1)
     chances = (below / below[:, -1:] + np.arange(grid.size)[:, None]).ravel()
     e, z, w = np.full(n, float(kev)), np.zeros(n), np.ones(n)
@@ -118,12 +112,16 @@ def test_slow_electrons_backscatter_from_tungsten_a_tenth_too_little_as_the_manu
 def short_steps(monkeypatch):
     """Call it to make each collision take a quarter of its usual energy, until the test ends."""
 
+    def forget():
+        slowing.collisions_in.cache_clear()
+        physics_of.cache_clear()
+
     def shorten():
         monkeypatch.setattr(slowing, "MOST_LOSS_SHARE", slowing.MOST_LOSS_SHARE / 4)
-        slowing.collisions_for.cache_clear()
+        forget()
 
     yield shorten
-    slowing.collisions_for.cache_clear()
+    forget()
 
 
 @pytest.mark.parametrize("name", ["Si", "W"])
@@ -180,12 +178,12 @@ def test_a_k_vacancy_that_does_not_fluoresce_sends_out_an_auger_electron():
 
 
 def deposits(detector, kev, photons, reach=1):
-    stack, tables, following = physics(detector)
-    collisions = following.collisions.copy()
+    physics = physics_of(detector)
+    collisions = physics.following.collisions.copy()
     collisions["reach_mm"] *= reach
-    models = stack, tables, following._replace(collisions=collisions)
+    physics = physics._replace(following=physics.following._replace(collisions=collisions))
     room = np.zeros(4, BANK), np.zeros(4, np.int64), np.empty(60 * photons, DEPOSIT), np.empty((photons, 2), np.uint8)
-    return room[2][: transport(float(kev), stream_key(0, kev), 0, photons, *models, *room)]
+    return room[2][: transport(float(kev), stream_key(0, kev), 0, physics, *room)]
 
 
 def test_the_electrons_that_are_dropped_would_not_have_left_the_foil():

@@ -12,6 +12,7 @@ from pcdqe import Detector, Material
 from pcdqe._base import fastmath
 from pcdqe.transport import atoms, flight
 from pcdqe.transport.bank import BANK
+from pcdqe.transport.electrons import physics_of
 
 DETECTORS = {
     "silicon with foils": Detector.edge_on_silicon(),
@@ -125,13 +126,14 @@ def test_a_shells_lines_add_up_to_its_fluorescence_yield_with_the_grouped_ones_c
 
 
 def test_the_fast_elementary_functions_keep_their_stated_precision():
+    log, exp, unit_circle = map(numba.njit, (fastmath.log, fastmath.exp, fastmath.unit_circle))
     for x in np.geomspace(1e-12, 1e6, 500):
-        assert fastmath.log(x) == pytest.approx(np.log(x), abs=1e-9)
+        assert log(x) == pytest.approx(np.log(x), abs=1e-9)
     for x in np.linspace(-700, 700, 501):
-        assert fastmath.exp(x) == pytest.approx(np.exp(x), rel=1e-8, abs=0)
+        assert exp(x) == pytest.approx(np.exp(x), rel=1e-8, abs=0)
     for turn in np.linspace(0, 1, 501):
         angle = 2 * np.pi * (turn - 0.5)
-        assert fastmath.unit_circle(turn) == pytest.approx((np.cos(angle), np.sin(angle)), abs=1e-8)
+        assert unit_circle(turn) == pytest.approx((np.cos(angle), np.sin(angle)), abs=1e-8)
 
 
 def test_the_flight_compiles_to_vector_instructions():
@@ -139,5 +141,5 @@ def test_the_flight_compiles_to_vector_instructions():
     if not llvmlite.binding.get_host_cpu_features().get("avx2"):
         pytest.skip("Only with AVX2 is it known to pay.")
     fly = numba.njit(flight.fly.py_func, error_model="numpy", **fastmath.ARITHMETIC)
-    fly(np.zeros(1, BANK)[0], 0, flight.Layers.of(Detector.edge_on_silicon()))
+    fly(np.zeros(1, BANK)[0], 0, physics_of(Detector.edge_on_silicon()).stack)
     assert "vdivpd" in fly.inspect_asm(fly.signatures[0])

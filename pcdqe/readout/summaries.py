@@ -1,13 +1,14 @@
-"""How many times a photon is counted, and what that costs."""
+"""What the photons of a spectrum leave: how many counts each, and of what energies."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pcdqe._base import Array, InputError, in_threads
+from pcdqe._base import Array, InputError, in_threads, kernel
 from pcdqe.counts.batches import estimate
+from pcdqe.counts.rows import KINDS, Rows
 from pcdqe.readout.bins import BinnedResponse
-from pcdqe.readout.passes import add_multiplicity
+from pcdqe.readout.passes import level_histograms
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def multiplicity(bins: BinnedResponse, photons: Array) -> Multiplicity:
 
     def moments_at(e: np.integer) -> Array:
         sums = np.zeros((counts.batches, 3))  # of P(M ≥ 1), E[M] and E[M²]
-        add_multiplicity(counts.rows(e), above, sums)
+        _add_multiplicity(counts.rows(e), above, sums)
         return photons[e] * counts.shares[e, :, None] * np.vstack([sums.sum(axis=0), sums])
 
     moments = np.sum(list(in_threads(moments_at, np.flatnonzero(photons))), axis=0)
@@ -67,3 +68,48 @@ def multiplicity(bins: BinnedResponse, photons: Array) -> Multiplicity:
         )
     result = estimate(lambda m: np.column_stack([m, m[:, 1] ** 2 / m[:, 2]]), moments)
     return Multiplicity(*result.value.tolist(), *result.error.tolist())
+
+
+@kernel
+def _add_multiplicity(rows: Rows, above: Array, sums: Array) -> None:
+    """``sums[batch]`` of P(M ≥ 1), E[M] and E[M²] over photons, given each level's chance ``above[level]``."""
+    batches = np.uint32(len(sums))
+    missed, expected = 1.0, 0.0  # of the photon's counts so far: the chance that none passed, and the mean that did
+    for r in range(rows.size):
+        same = 1.0 * (r > 0 and rows[r].photon == rows[r - 1].photon)
+        missed, expected = same * missed + (1 - same), same * expected
+        chance, batch = above[rows[r].level], rows[r].photon % batches
+        sums[batch, 0] += missed * chance
+        sums[batch, 1] += chance
+        sums[batch, 2] += chance + 2 * expected * chance
+        missed, expected = missed * (1 - chance), expected + chance
+
+
+@dataclass(frozen=True, eq=False)
+class CountSpectrum:
+    """Counts per incident photon in each bin of measured energy, over a large area.
+
+    Attributes:
+        edges_kev: The edges of the bins.
+        total: All counts.
+        primary: Each photon's largest count.
+        by_kind: ``total``, split by where most of a count's charge came from. `Counts` explains the kinds.
+    """
+
+    edges_kev: Array
+    total: Array
+    primary: Array
+    by_kind: dict[str, Array]
+
+    @property
+    def energies_kev(self) -> Array:
+        """The centers of the bins."""
+        return (self.edges_kev[:-1] + self.edges_kev[1:]) / 2
+
+
+def count_spectrum(bins: BinnedResponse, photons: Array, step_kev: float) -> CountSpectrum:
+    """The counts in bins of ``step_kev``, with the share ``photons[energy]`` of the incident photons at each energy."""
+    weights = photons / bins.response.photons
+    by_kind, largest = (np.tensordot(weights, each, 1) @ bins.acceptance for each in level_histograms(bins.response))
+    edges = np.append(bins.thresholds_kev, bins.thresholds_kev[-1] + step_kev)
+    return CountSpectrum(edges, by_kind.sum(axis=0), largest, dict(zip(KINDS, by_kind, strict=True)))
