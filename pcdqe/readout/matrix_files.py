@@ -10,7 +10,6 @@ import scipy
 from pcdqe._base import Array, InputError, warn
 from pcdqe._base.paths import PathLike, as_path, reading, replacing
 from pcdqe.spectrum.reading import cells
-from pcdqe.spectrum.reading.text import read_lines
 
 AXES = ("incident_kev", "measured_kev")
 XCIST = ("Evec0", "Dvec0", "res_mat")
@@ -58,7 +57,7 @@ def write_xcist(name: PathLike, incident_kev: Array, measured_kev: Array, counts
 
 def _text_table(path: Path) -> list[Array]:
     """The rows of numbers, without titles and footers. The first may begin with a label, which becomes NaN."""
-    text = [re.sub(r"(?i)(?<=\d) ?kev\b", "", line) for line in read_lines(path)]
+    text = [re.sub(r"(?i)(?<=\d) ?kev\b", "", line) for line in cells.read_lines(path)]
     numbered = [(number, line) for number, line in enumerate(text, 1) if not cells.is_remark(line)]
     separator = cells.find_separator([line for _, line in numbered[-20:]])
     lines = [(number, cells.split(line.rstrip(",;|\t "), separator)) for number, line in numbered]

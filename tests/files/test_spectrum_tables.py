@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pcdqe import InputError, Spectrum
-from pcdqe.spectrum.reading import text as limits
+from pcdqe.spectrum.reading import cells as limits
 
 ENERGIES = np.arange(20.5, 120)
 PHOTONS = np.round((ENERGIES - 20) * (120 - ENERGIES) ** 2 / 7, 2)

@@ -1,1 +1,1 @@
-"""The layouts of spectrum files. `layouts.read_spectrum` is the way in, and returns plain arrays."""
+"""The layouts of spectrum files. `reader.read_spectrum` is the way in, and returns plain arrays."""

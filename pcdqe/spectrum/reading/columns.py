@@ -1,19 +1,16 @@
 """Which columns of a table hold the energy and the photons, and what their names say about them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 
 from pcdqe._base import Array, InputError
 from pcdqe.spectrum.reading import cells
+from pcdqe.spectrum.reading.binning import is_even
 from pcdqe.spectrum.reading.table import Table
-
-KEV_IN = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
-EVEN_TOLERANCE = 0.02  # of a step: room for energies that were rounded when they were written
-ROUNDING_TOLERANCE = 0.11  # the same for an energy's distance from its place, in a long table
 
 # Names are matched in lower case, with spaces for underscores and between the words of camelCase.
 _UNIT = r"(?<![a-z])([km]?ev)(?![a-z])"
@@ -30,7 +27,7 @@ _COUNTED = r"photon|count|number|\bn\b|weight|probabilit|fraction|anzahl"
 _AMOUNT = _COUNTED + r"|fluen|flux|intensit|spectr|spektr|yield|\bphi\b|total"
 _ENERGY = r"[eé]nerg|^e\b|^e(min|max|low?|hi|high)\b|\bedge|" + _UNIT
 _NOT_AMOUNT = r"\berr|uncert|sigma|\bstd|\bsd\b|variance|cumul|\bcdf\b|characteristic|brems|width"
-_NOT_ENERGY = r"channel|\bch\b|wavelength|\bnm\b|angstr"
+_NOT_ENERGY = r"^index$|channel|\bch\b|wavelength|\bnm\b|angstr"
 _NOT_PHOTONS = (
     r"energy.?(flu|weighted)|^(air )?(kerma|dose|exposure)|cumul|\bcdf\b|^log|^ln\b|^err|^uncert|^sigma|^std"
     r"|^(mu|μ)\b|attenuation coef|efficiency"
@@ -39,18 +36,6 @@ _WIDTH = r"\b(bin )?width|\bbin size|^(d|δ|delta) ?e\b"
 _INDEX = r"(bin |row |channel )?(index|idx|no\.?|nr\.?|num(ber)?|id|#)|bin|row|channel|ch|i|unnamed.*"
 _LOWER = r"\be?(low(er)?|lo|min(imum)?|from|start|left)\b"
 _UPPER = r"\be?(upper|up|high|hi|max(imum)?|to|end|stop|right)\b"
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The columns to read, and the names above them, as they are matched."""
-
-    energy: int
-    photons: int
-    upper_edge: int | None  # a second column of energies, where the first holds the lower edges
-    energy_name: str
-    photons_name: str
-    width: int | None = None  # a column whose name says that it holds the bins' widths
 
 
 def simplified(text: str) -> str:
@@ -92,46 +77,12 @@ def place_in_bin(name: str) -> str | None:
     return None if re.search(r"\bedge|\bbound", name) else "centers"
 
 
-def energy_unit_in_titles(titles: list[str]) -> str | None:
-    """The unit that a title gives to the energies, as in "Energies are in MeV". That of one quoted energy is not it."""
-    pattern = r"(?<![a-z])energ(?:y|ies|ie)(?: (?:are|is|given|in|units?|values))*:? ?[(\[]?([km]?ev)\b(?![^a-z]*\d)"
-    general = [title for title in titles if not re.search(r"mean|average|eff|max|min|peak|cut|resol|step", title)]
-    units = {unit for title in general for unit in re.findall(pattern, title)}
-    return units.pop() if len(units) == 1 else None
-
-
-def place_in_titles(titles: list[str]) -> str | None:
-    """`place_in_bin` for titles such as "Energies are lower bin edges"."""
-    pattern = r"\b(?:(lower|left|upper|right) (?:bin |energy )*|bin )(?:edges?|boundar\w+)\b(?![^a-z]*\d)"
-    sides = {side for title in titles for side in re.findall(pattern, title)}
-    places = {"lower_edges" if side in ("lower", "left") else "upper_edges" for side in sides if side}
-    if any(re.search(r"\bcent(er|re)|\bmid", title) for title in titles):
-        return None if places else "centers"
-    return "centers" if not sides else places.pop() if len(places) == 1 else None
-
-
-def is_even(values: Array) -> bool:
-    """Whether the values rise or fall in equal steps."""
-    steps = np.diff(values)
-    if steps.size == 0 or np.ptp(steps) < EVEN_TOLERANCE * abs(steps.mean()):
-        return True
-    # Coarse rounding makes the steps jitter, but leaves every value near its place.
-    strays = np.abs(values - np.linspace(values[0], values[-1], values.size))
-    return steps.size >= 10 and bool(strays.max() < ROUNDING_TOLERANCE * abs(steps.mean()))
-
-
-def is_monotonic(values: Array) -> bool:
-    """Whether the values only rise or only fall."""
-    steps = np.diff(values)
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
-def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> Columns:
-    """The columns that the user asked for, or else those that the names and the numbers leave no doubt about."""
-    values = {column: table.peek(column) for column in table.columns}
-    values = {column: found[np.isfinite(found)] for column, found in values.items()}
-    written = _names(table, values)
-    names = [simplified(name) for name in written]
+def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> None:
+    """Set the columns that the user asked for, or else those that the names and the numbers leave no doubt about."""
+    values: dict[int, Array] = defaultdict(lambda: np.empty(0))
+    values |= {i: np.ma.masked_invalid(table.peek(i)).compressed() for i in table.columns}
+    written = _names(table, has_index=_is_index(values[0]))
+    names = table.names = [simplified(name) for name in written]
     listing = ", ".join(f"{i}: {written[i] or table.rows[0][i]!r:.30}" for i in table.columns[:12])
 
     def doubt(problem: str) -> InputError:
@@ -139,16 +90,18 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> Columns:
         return table.error(table.rows[0], f"{problem}. {cure}")
 
     if wanted is not None:
-        positions = [_position(column, names) for column in wanted]
-        if None in positions or positions[0] == positions[1]:
+        energy, photons = (_position(column, names) for column in wanted)
+        if energy is None or photons is None or energy == photons:
             raise doubt(f"columns={tuple(wanted)!r:.80} does not name two columns of this table")
-        energy, photons = (int(position or 0) for position in positions)
-        return Columns(energy, photons, None, names[energy], names[photons])
+        table.energy, table.photons = energy, photons
+        return
 
     energies = [i for i, name in enumerate(names) if _names_energy(name)]
     amounts = [i for i, name in enumerate(names) if i not in energies and _names_amount(name)]
     if len(amounts) > 1:  # "N" over 1, 2, 3 is an index, and "Spectrum" over words is a label
-        amounts = [i for i in amounts if i in values and not (names[i] in ("n", "number") and _is_index(values[i]))]
+        amounts = [
+            i for i in amounts if i in table.columns and not (names[i] in ("n", "number") and _is_index(values[i]))
+        ]
     free = [i for i in table.columns if i not in energies + amounts]
     amounts = [i for i in amounts if not re.search(_NOT_PHOTONS, names[i])] or amounts
     if len(free) > (not energies) + (not amounts):
@@ -159,12 +112,11 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> Columns:
         if not energies and len(free) == 2 and unused and _are_edges(values[unused[0]], values[free[0]]):
             raise doubt("the first two columns may be an index and an energy, or the two edges of each bin")
 
-    upper = None
     places = {place_in_bin(names[i]): i for i in energies}
     if "lower_edges" in places and "upper_edges" in places:
-        energies, upper = [places["lower_edges"]], places["upper_edges"]
-    elif not energies and len(free) + len(amounts) == 3 and len(free) >= 2 and _are_edges(*map(values.get, free[:2])):
-        energies, upper, free = free[:1], free[1], free[2:]
+        energies, table.upper_edge = [places["lower_edges"]], places["upper_edges"]
+    elif not energies and len(free) + len(amounts) == 3 and free[1:] and _are_edges(values[free[0]], values[free[1]]):
+        energies, table.upper_edge, free = free[:1], free[1], free[2:]
     if not energies and not amounts and len(free) == 2:
         if (order := _order(values[free[0]], values[free[1]])) is None:
             raise doubt("either column may be the energy")
@@ -174,25 +126,21 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> Columns:
         raise doubt("it is not clear which column holds the energy")
     if len(amounts) != 1:
         raise doubt("it is not clear which column holds the photons")
-    energy, photons = energies[0], amounts[0]
-    if not _names_energy(names[energy]) and _is_no_energy(table, names, energy, values.get(energy)):
+    table.energy, table.photons = energy, photons = energies[0], amounts[0]
+    if not _names_energy(names[energy]) and _is_no_energy(table, names[energy], values[energy]):
         raise doubt(f"the column {written[energy]!r} is not an energy. Convert it, or confirm that it is")
-    is_index = re.fullmatch(_INDEX, names[photons] or "index") and any(names) and _is_index(values.get(photons))
+    is_index = re.fullmatch(_INDEX, names[photons] or "index") and any(names) and _is_index(values[photons])
     if is_index or re.search(_NOT_PHOTONS, names[photons]):
         raise doubt(f"the column {written[photons]!r} is not a number of photons. Convert it, or confirm that it is")
-    width = next((i for i in values if i not in (energy, photons) and re.search(_WIDTH, names[i])), None)
-    return Columns(energy, photons, upper, names[energy], names[photons], width)
+    table.width = next((i for i in table.columns if i not in (energy, photons) and re.search(_WIDTH, names[i])), None)
 
 
-def _is_no_energy(table: Table, names: list[str], column: int, values: Array | None) -> bool:
+def _is_no_energy(table: Table, name: str, values: Array) -> bool:
     """Whether a column is named as something else, or counts the rows under an index's name or pandas' blank one."""
-    name = names[column]
-    if re.search(_NOT_ENERGY, name) or name == "index":
-        return True
     if name:
-        return bool(re.fullmatch(_INDEX, name)) and _is_index(values)
-    blank = bool(table.above) and not table.above[-1][column] and len(table.above[-1].cells) == 2
-    return blank and _is_index(values) and table.rows[0][column] == "0"
+        return bool(re.search(_NOT_ENERGY, name) or (re.fullmatch(_INDEX, name) and _is_index(values)))
+    blank = bool(table.above) and not table.above[-1][table.energy] and len(table.above[-1].cells) == 2
+    return blank and _is_index(values) and table.rows[0][table.energy] == "0"
 
 
 def _position(column: int | str, names: list[str]) -> int | None:
@@ -216,36 +164,34 @@ def _names_amount(name: str) -> bool:
     return bool(re.search(_AMOUNT, name)) or density_unit_in(name) is not None
 
 
-def _is_index(values: Array | None) -> bool:
-    ordered = np.sort(values if values is not None else [])
-    return ordered.size > 1 and ordered[0] in (0, 1) and bool((np.diff(ordered) == 1).all())
+def _is_index(values: Array) -> bool:
+    return values.size > 1 and values.min() in (0, 1) and bool((np.diff(np.sort(values)) == 1).all())
 
 
-def _are_edges(lower: Array | None, upper: Array | None) -> bool:
-    if lower is None or upper is None or not lower.size == upper.size > 2:
-        return False
-    return bool((lower < upper).all()) and np.array_equal(np.sort(lower)[1:], np.sort(upper)[:-1])
+def _are_edges(lower: Array, upper: Array) -> bool:
+    ordered = lower.size == upper.size > 2 and bool((lower < upper).all())
+    return ordered and np.array_equal(np.sort(lower)[1:], np.sort(upper)[:-1])
 
 
 def _order(first: Array, second: Array) -> int | None:
     """Which of two unnamed columns is the energy: the first, unless the numbers speak against it."""
     if (second < 0).any() and not (first < 0).any():
         return 0
-    second_is_a_grid = second.size > 3 and is_even(second)
-    if is_monotonic(first):
-        return None if second_is_a_grid and not is_even(first) else 0
-    if is_even(np.sort(first)) or not is_monotonic(second):
+    steps = np.diff(first)
+    monotonic = [(each > 0).all() or (each < 0).all() for each in (steps, np.diff(second))]
+    if monotonic[0]:
+        return None if second.size > 3 and is_even(second) and not is_even(first) else 0
+    if is_even(np.sort(first)) or not monotonic[1]:
         return 0
     # A column of energies with one slip in it still runs one way, and a spectrum rises and falls.
-    steps = np.diff(first)
     return 1 if min((steps > 0).sum(), (steps < 0).sum()) >= 2 else None
 
 
-def _names(table: Table, values: dict[int, Array]) -> list[str]:
+def _names(table: Table, has_index: bool) -> list[str]:
     """The name above each column, with its unit if that has a row of its own. Empty where there is no header."""
     width = max(len(row.cells) for row in table.rows)
     lines = [line for line in table.header if re.search(r"[^\W\d_]", line) and not line.startswith(("```", "sep="))]
-    found = [_split_names(table, line, values) for line in reversed(lines[-3:])]
+    found = [_split_names(table, line, has_index) for line in reversed(lines[-3:])]
     if found and not found[0] and cells.is_remark(lines[-1]):  # a comment between the header and the rows
         found = found[1:]
     names = found[0] if found else []
@@ -254,13 +200,10 @@ def _names(table: Table, values: dict[int, Array]) -> list[str]:
     return (names + [""] * width)[:width]
 
 
-def _split_names(table: Table, line: str, values: dict[int, Array]) -> list[str]:
+def _split_names(table: Table, line: str, has_index: bool) -> list[str]:
     """The line's names if it has one for each column, by the rows' separator or by any other."""
-    width = table.columns[-1] + 1
-    remark = cells.is_remark(line)
-    if remark and not re.match(r"#[,;\t]", line):
-        line = line.lstrip("#%/! \t")
-    line = line[:2000]
+    width, remark = table.columns[-1] + 1, cells.is_remark(line)
+    line = (line.lstrip("#%/! \t") if remark and not re.match(r"#[,;\t]", line) else line)[:2000]
     if table.separator != cells.SPACES and len(names := cells.split(line, table.separator)) >= width:
         return names if not remark or len(names) <= max(len(row.cells) for row in table.rows) else []
     words = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]\S*)*|[(\[][^)\]]*[)\]]\S*', line)
@@ -271,7 +214,7 @@ def _split_names(table: Table, line: str, values: dict[int, Array]) -> list[str]
         if len(names) == width or width < len(names) == len(table.rows[0].cells):
             return names
         if 2 <= len(names) == width - 1 and any(_names_energy(simplified(name)) for name in names):
-            if _is_index(values.get(0)) and len(names) != len(words) + 1:
+            if has_index and len(names) != len(words) + 1:
                 return ["", *names]  # R gives its index no name
             if table.separator == "," and not remark:
                 cure = "If commas stand inside its numbers, save the table with semicolons or tabs."

@@ -1,8 +1,7 @@
 """The layouts of other programs' files. Each is one function, which returns None for a file that is not its own."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
@@ -12,39 +11,40 @@ from pcdqe.spectrum.reading import cells
 from pcdqe.spectrum.reading.columns import energy_unit_in
 from pcdqe.spectrum.reading.table import Line, Table, find_table, in_columns
 
+TOP_RANGE_KEV = (1.0, 1000.0)  # a spectrum that ends outside this range is in another unit than it claims
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-Point = tuple[int, str, str]  # a line's number, an energy and its photons
 
 
-@dataclass(frozen=True)
-class Layout:
-    """A file's table, and what its program means by it. A plain table has the defaults, and must speak for itself."""
-
-    table: Table
-    unit: str | None = None
-    place: str | None = None  # what the energies are, as in the keyword ``energies``
-    per: str | None = None  # the unit of energy that the photons are divided by, or "bin"
-    columns: tuple[int, int] | None = None
-    edge_row: int | None = None  # the first or last row, if it only gives the outermost edge
-    curve: str = "lin"  # between samples, by Geant4's names
-    known_header: bool = False
-    known_footer: bool = False
-
-
-def recognize(file: Table, decimal: str | None, place: str | None) -> Layout:
-    """Tell the program that wrote a file from its content. MC-GPU's and penEasy's are tables with a closing row."""
-    for listing in _amptek, _topas, _gps_macro, _egsnrc, _gate_user_spectrum:
-        if layout := listing(file):
-            return layout
+def recognize(file: Table, decimal: str | None, place: str | None) -> Table:
+    """A file's table, with what its program means by it. The program is told from the content."""
+    if listed := _amptek(file) or _topas(file) or _gps_macro(file) or _egsnrc(file) or _gate_user_spectrum(file):
+        return listed
     table = find_table(in_columns(file, edges=place == "lower_edges"), decimal)
-    return _spekpy_or_spekcalc(table) or _spektr(table) or _xcist(table) or Layout(table)
+    return _spekpy_or_spekcalc(table) or _spektr(table) or _xcist(table) or table
 
 
-def _listed(file: Table, points: Iterable[Point], unit: str | None, place: str, per: str | None = "bin") -> Layout:
-    """The layout of a list of points. Samples are per unit of energy, and upper edges start with the lowest edge."""
-    table = replace(file, rows=[Line(number, pair) for number, *pair in points])
+def with_closing_row(table: Table, place: str | None) -> Table:
+    """Drop a last row of sums. A negative weight ends MC-GPU's or penEasy's list: its energy in eV is the top edge."""
+    energies, weights = table.peek(table.energy), table.peek(table.photons)
+    is_sum = [np.isclose(each[-1], each[:-1].sum(), rtol=1e-4, atol=0) for each in (energies, weights)]
+    if weights.size > 4 and is_sum[1] and (is_sum[0] or np.isnan(energies[-1])):
+        table, weights = replace(table, rows=table.rows[:-1]), weights[:-1]
+    claimed, end = re.search(r"mc-?gpu", "\n".join(table.header), re.I), int((weights < 0).argmax())
+    if claimed and place is None and not table.below and not (weights < 0).any():
+        cure = "If the file is whole, pass energies='lower_edges' or 'centers'."
+        raise table.error(table.rows[-1], f"no negative weight ends the list, as MC-GPU needs. {cure}")
+    # Rows with photons after the negative one suggest a measured spectrum less its background.
+    closes = energies[: end + 1].max() > TOP_RANGE_KEV[1] and (weights[end] == -1 or not (weights[end:] > 0).any())
+    if end > 0 and (place == "lower_edges" or (place is None and (claimed or closes))):
+        return replace(table, rows=table.rows[: end + 1], place="lower_edges", edge_row=-1, known_footer=True)
+    return table
+
+
+def _listed(file: Table, points: list[Line], unit: str | None, place: str, per: str | None = "bin") -> Table:
+    """The table of a list of points. Samples are per unit of energy, and upper edges start with the lowest edge."""
+    table = replace(file, rows=points, usual_unit=unit, usual_columns=(0, 1), known_header=True, known_footer=True)
     per, edge_row = unit if place == "samples" else per, 0 if place == "upper_edges" else None
-    return Layout(table, unit, place, per, (0, 1), edge_row, known_header=True, known_footer=True)
+    return replace(table, place=place, per=per, edge_row=edge_row)
 
 
 def _numbers(line: str) -> list[str]:
@@ -52,13 +52,13 @@ def _numbers(line: str) -> list[str]:
     return list(takewhile(_NUMBER.fullmatch, re.findall(r"[^\s,;#!]+|[#!]", re.sub("[dD]", "e", line))))
 
 
-def _points(file: Table, lines: Iterable[tuple[int, str]]) -> list[Point]:
+def _points(file: Table, lines: list[tuple[int, str]]) -> list[Line]:
     """The pairs of energy and photons that each line must start with."""
-    points: list[Point] = []
+    points = []
     for number, line in lines:
         if not (found := _numbers(line)) or len(found) % 2:
             raise file.error(number, "this is not an energy and its photons. Correct the line.")
-        points += [(number, *pair) for pair in zip(found[::2], found[1::2], strict=True)]
+        points += [Line(number, found[i : i + 2]) for i in range(0, len(found), 2)]
     return points
 
 
@@ -68,7 +68,7 @@ def _require_count(file: Table, number: int, announced: float, found: int, progr
         raise file.error(number, f"{problem}. Copy the file again if it was cut short; otherwise correct the line.")
 
 
-def _amptek(file: Table) -> Layout | None:
+def _amptek(file: Table) -> Table | None:
     """Counts by channel under <<DATA>>, and pairs of channel and energy under <<CALIBRATION>>."""
     sections: dict[str, list[tuple[int, str]]] = {}
     section = []
@@ -83,7 +83,7 @@ def _amptek(file: Table) -> Layout | None:
         raise file.error(data[-1][0], "no <<END>> follows, so the file was cut short. Save or copy it again.")
     calibration = sections.get("CALIBRATION", [])
     pairs = [(n, re.sub(r"(\s\d+),(\d)", r"\1.\2", line)) for n, line in calibration if "LABEL" not in line.upper()]
-    channels, energies = np.array([point[1:] for point in _points(file, pairs)], float).reshape(-1, 2).T
+    channels, energies = np.array([point.cells for point in _points(file, pairs)], float).reshape(-1, 2).T
     fit = np.polyfit(channels, energies, 1) if np.unique(channels).size > 1 else None
     if fit is None or np.abs(np.polyval(fit, channels) - energies).max() > 0.02 * energies.max():
         cure = "Above them, put <<CALIBRATION>>, then LABEL - keV, then two or more lines of channel and energy."
@@ -92,11 +92,11 @@ def _amptek(file: Table) -> Layout | None:
         if len(_numbers(count)) != 1:
             raise file.error(number, "this is not a channel's count. Correct it, or set it to 0.")
     centers = np.polyval(fit, np.arange(len(data))).round(9).tolist()
-    points = [(n, repr(at), _numbers(count)[0]) for (n, count), at in zip(data, centers, strict=True) if at > 0]
+    points = [Line(n, [repr(at), *_numbers(count)]) for (n, count), at in zip(data, centers, strict=True) if at > 0]
     return _listed(file, points, energy_unit_in(calibration[0][1].lower()), "centers") if points else None
 
 
-def _topas(file: Table) -> Layout | None:
+def _topas(file: Table) -> Table | None:
     """Vectors of energies and of weights. Each starts with its length, and may run over several lines."""
     text = "\n".join(line.partition("#")[0] for line in file.text)
     found = list(re.finditer(r"BeamEnergySpectrum(Type|Values|Weights)\s*=((?:(?!\n.*=)[^=])*)", text, re.I))
@@ -111,7 +111,7 @@ def _topas(file: Table) -> Layout | None:
         _require_count(file, number, max(float(count), 1), len(entries), "a TOPAS")
         vectors.append(entries)
     _require_count(file, number, len(vectors[0]), len(vectors[1]), "a TOPAS")
-    points = [(given["values"][0], energy, weight) for energy, weight in zip(*vectors, strict=True)]
+    points = [Line(given["values"][0], list(pair)) for pair in zip(*vectors, strict=True)]
     unit, kind = re.search(r"\b[km]?ev\b", given["values"][1]), given.get("type", (0, ""))[1]
     place = "samples" if "continuous" in kind else "lines" if "discrete" in kind else "lines or samples"
     at, weights = np.array(vectors, float)
@@ -120,7 +120,7 @@ def _topas(file: Table) -> Layout | None:
     return _listed(file, points, unit and unit[0], place)
 
 
-def _gps_macro(file: Table) -> Layout | None:
+def _gps_macro(file: Table) -> Table | None:
     """A macro for Geant4's general particle source, or GATE's: upper edges if the type is User, samples if Arb."""
     said: dict[str, tuple[int, str]] = {}
     histograms: dict[str, list[tuple[int, str]]] = {}
@@ -145,14 +145,14 @@ def _gps_macro(file: Table) -> Layout | None:
             warn(f"{file.name}: the points are joined by straight lines, not by a spline.")
         return replace(_listed(file, _points(file, lines), "mev", place), curve=curve)
     if kind in ("mono", "") and (mono := re.fullmatch(r"([\d.e+-]+)\s*([km]?ev)", said.get("enemono", (0, ""))[1])):
-        return _listed(file, [(said["enemono"][0], mono[1], "1")], mono[2], "lines")
+        return _listed(file, [Line(said["enemono"][0], [mono[1], "1"])], mono[2], "lines")
     if "histfile" in said:
         how = ", with energies='samples'" if kind == "arb" else ""
         raise file.error(said["histfile"][0], f"the spectrum is in this other file. Read that one{how}.")
     raise InputError(f"{file.name} has no energies of the type Mono, User or differential Arb. Save them as a table.")
 
 
-def _egsnrc(file: Table) -> Layout | None:
+def _egsnrc(file: Table) -> Table | None:
     """A title; the count, lowest edge and mode (per bin, per MeV, lines or samples); then pairs in MeV."""
     for i, (number, line) in enumerate(file.lines[:2]):
         head, rows = _numbers(line), list(takewhile(lambda row: _numbers(row[1]), file.lines[i + 1 :]))
@@ -163,24 +163,24 @@ def _egsnrc(file: Table) -> Layout | None:
         if is_a_head and first and len(first) % 2 == 0 and 0 <= float(head[1]) <= float(first[0]) < 1:
             points, mode = _points(file, rows), int(head[2])
             _require_count(file, number, float(head[0]), len(points), "an EGSnrc")
-            if mode < 2:
-                return _listed(file, [(number, head[1], "0"), *points], "mev", "upper_edges", "mev" if mode else "bin")
-            return _listed(file, points, "mev", "lines" if mode == 2 else "samples")
+            if mode >= 2:
+                return _listed(file, points, "mev", "lines" if mode == 2 else "samples")
+            return _listed(file, [Line(number, [head[1], "0"]), *points], "mev", "upper_edges", ("bin", "mev")[mode])
     return None
 
 
-def _gate_user_spectrum(file: Table) -> Layout | None:
+def _gate_user_spectrum(file: Table) -> Table | None:
     """The mode and the lowest edge, then pairs in MeV. The modes are lines, a histogram per MeV, and samples."""
     head, *rows = [_numbers(line) for _, line in file.lines] or [[]]
     if head[:-1] not in (["1"], ["2"], ["3"]) or max((float(row[0]) for row in rows if row), default=1) >= 1:
         return None
     points = _points(file, file.lines[1:])
     if head[0] == "2":
-        return _listed(file, [(file.lines[0][0], head[1], "0"), *points], "mev", "upper_edges", "mev")
+        return _listed(file, [Line(file.lines[0][0], [head[1], "0"]), *points], "mev", "upper_edges", "mev")
     return _listed(file, points, "mev", "lines" if head[0] == "1" else "samples")
 
 
-def _spekpy_or_spekcalc(table: Table) -> Layout | None:
+def _spekpy_or_spekcalc(table: Table) -> Table | None:
     """Photons per keV, under a header that gives the voltage. A third column of spekpy's is part of its second."""
     header = "\n".join(table.header).lower()
     spekpy = "spekpy version" in header and "header end" in header and table.columns in ([0, 1], [0, 1, 2])
@@ -190,21 +190,21 @@ def _spekpy_or_spekcalc(table: Table) -> Layout | None:
     if kvp and kev[-1] + 1.5 * np.diff(kev).max(initial=0) < int(kvp[1]):
         raise table.error(table.rows[-1], f"the header says {kvp[1]} kVp, so the file was cut short. Copy it again.")
     columns = (0, 1) if spekpy or len(table.columns) == 2 else None
-    return Layout(table, "kev", per="kev", columns=columns, known_header=True)
+    return replace(table, usual_unit="kev", per="kev", usual_columns=columns, known_header=True)
 
 
-def _spektr(table: Table) -> Layout | None:
+def _spektr(table: Table) -> Table | None:
     """Its own footer, or rows for 1 to 150 keV that are followed by words, and not by more of a table."""
     named = re.match(r"\W*(tube name|model used)", "\n".join(table.text[table.rows[-1].number :]), re.I)
     strays = [cells.value(line[0], table.decimal) for line in table.below if line.numeric >= {0, 1}]
     words = table.below and not table.below[0].numeric >= {0} and not table.below[0][0][:1].isdigit()
     full = not table.above and np.array_equal(table.peek(0), np.arange(1, 151))
     if table.columns == [0, 1] and (named or (full and words and len(strays) < 20 and not {151, 152} & set(strays))):
-        return Layout(table, "kev", per="bin", columns=(0, 1), known_footer=True)
+        return replace(table, usual_unit="kev", per="bin", usual_columns=(0, 1), known_footer=True)
     return None
 
 
-def _xcist(table: Table) -> Layout | None:
+def _xcist(table: Table) -> Table | None:
     """A count of rows above the table, and perhaps the anode angle below it."""
     count = cells.value(table.above[-1][0], table.decimal) if table.above and table.columns == [0, 1] else None
     if count is None or not count.is_integer() or any(table.above[-1].cells[1:]):
@@ -215,4 +215,4 @@ def _xcist(table: Table) -> Layout | None:
         return None
     if not any(len(line.numeric) > 1 for line in table.below):  # else a damaged row has cut the table in two
         _require_count(table, table.above[-1].number, count, len(table.rows), "an XCIST")
-    return Layout(table, known_header=True, known_footer=len(table.below) == 1 and len(table.below[0].numeric) == 1)
+    return replace(table, known_header=True, known_footer=len(table.below) == 1 and len(table.below[0].numeric) == 1)
