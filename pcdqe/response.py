@@ -80,7 +80,8 @@ class Response(CountTable):
             beam_axis, stack_axis: The program's axis along the beam, such as "-x", and that across the wafers, by
                 default "y".
         """
-        from pcdqe.files.deposits import frame_of, import_deposits
+        from pcdqe.files.deposits import import_deposits
+        from pcdqe.files.placement import frame_of
 
         frame = frame_of(detector, origin_mm, beam_axis, stack_axis)
         counts = import_deposits(detector, frame, event, position_mm, deposit_kev, incident_kev, photons, entry_mm)
@@ -106,8 +107,8 @@ class Response(CountTable):
         photon flew along ``beam_axis``, which makes its recorded source position its entry point. ``tree`` names
         the hits in a file that has several candidates.
         """
-        from pcdqe.files.deposits import frame_of
         from pcdqe.files.gate import read_gate
+        from pcdqe.files.placement import frame_of
 
         frame = frame_of(detector, origin_mm, beam_axis, stack_axis)
         return Response(**read_gate(detector, frame, paths, incident_kev, photons, parallel_beam, tree).fields())

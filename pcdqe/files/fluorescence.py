@@ -27,9 +27,8 @@ class FluorescenceCheck:
     """Collects the clusters of some energies, in increasing order, and then judges them together."""
 
     def __init__(self, detector: Detector) -> None:
-        self.detector = detector
+        self.detector, self.beam_meets_foils = detector, True
         self.samples: list[tuple[float, int, Array]] = []  # the incident keV, the events, and their clusters' keV
-        self.beam_meets_foils = True
 
     def add(self, incident_kev: float, deposits: Deposits) -> None:
         """Take one energy's deposits in the active sensor, with their photons numbered from 0."""
@@ -40,8 +39,8 @@ class FluorescenceCheck:
             return  # an example that was made up, not simulated
         from_middle = np.median(np.abs(within_pixel(some["y"], self.detector)))
         self.beam_meets_foils &= bool(from_middle > 0.2 * self.detector.pitch_mm)
-        clusters = _clusters(some["photon"].astype(np.int64), np.c_[some["x"], some["y"], some["z"]], some["kev"])
-        self.samples.append((incident_kev, np.unique(some["photon"]).size, clusters))
+        points = np.c_[some["x"], some["y"], some["z"]]
+        self.samples.append((incident_kev, *_clusters(some["photon"].astype(np.int64), points, some["kev"])))
 
     def judge(self) -> None:
         """Warn of a line that is far weaker than in our own transport, beyond chance."""
@@ -62,7 +61,11 @@ class FluorescenceCheck:
                 continue
             expected = 0.0
             for kev, events, _ in samples:
-                own_events, clusters = ours[kev] = ours.get(kev) or self._traced(kev)
+                if kev not in ours:
+                    tracks = trace(self.detector, kev, EVENTS)
+                    live = (tracks.region == "active") & (tracks.deposit_kev > 0)
+                    ours[kev] = _clusters(tracks.photon[live], tracks.end_mm[live], tracks.deposit_kev[live])
+                own_events, clusters = ours[kev]
                 expected += _line(clusters, low, high)[0] * events / max(own_events, 1)
             if found + 3 * (variance + 4) ** 0.5 < LEAST_SHARE * expected:
                 warn(
@@ -73,19 +76,13 @@ class FluorescenceCheck:
                 )
                 return
 
-    def _traced(self, incident_kev: float) -> tuple[int, Array]:
-        tracks = trace(self.detector, incident_kev, EVENTS)
-        live = (tracks.region == "active") & (tracks.deposit_kev > 0)
-        event = tracks.photon[live]
-        return np.unique(event).size, _clusters(event, tracks.end_mm[live], tracks.deposit_kev[live])
 
-
-def _clusters(event: NDArray[np.int64], points_mm: Array, kev: Array) -> Array:
-    """The keV of each event in each cube of a grid. The grid moves from event to event, so no beam is favored."""
+def _clusters(event: NDArray[np.int64], points_mm: Array, kev: Array) -> tuple[int, Array]:
+    """The number of events, and each one's keV in each cube of a grid. Each has its own grid, so no beam is favored."""
     shift = np.random.default_rng(0).random((EVENTS, 3))[event]
     cube = np.floor(points_mm / CLUSTER_MM + shift).astype(np.int64) % 2**14
     _, cluster = np.unique(event * 2**42 + cube @ [1, 2**14, 2**28], return_inverse=True)
-    return np.bincount(cluster, kev).astype(np.float64)
+    return np.unique(event).size, np.bincount(cluster, kev).astype(np.float64)
 
 
 def _line(clusters_kev: Array, low_kev: float, high_kev: float) -> Array:

@@ -1,12 +1,11 @@
 """A response in one NetCDF-3 file, which xarray opens without pcdqe. docs/storage.md describes the format."""
 
-import contextlib
 import json
 import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,47 +13,38 @@ from scipy.io import netcdf_file
 
 from pcdqe._base import InputError, require_memory
 from pcdqe._base.paths import PathLike, as_path, reading, replacing
-from pcdqe.counts.rows import COUNT, ENTRY_CELLS, KINDS, LEVELS_PER_KEV
+from pcdqe.counts.rows import COUNT, ENTRY_CELLS, KINDS, LEVELS_PER_KEV, Rows
 from pcdqe.counts.table import CountTable
-from pcdqe.detector import Detector
-from pcdqe.detector.storing import restored_detector, stored_detector
-from pcdqe.files.migration import upgraded
+from pcdqe.detector.storing import restored_detector, stored_detector, stored_material
+from pcdqe.materials import Material
 from pcdqe.version import __version__
 
 FORMAT, FORMAT_VERSION = "pcdqe response", 2
 MOST_ROWS = 500_000_000  # SciPy writes no variable of 2 GiB or more, and `photon` takes 4 bytes a row
 WRITING_BYTES = 17  # for each row: SciPy holds every variable, and a second copy of the one that it is writing
 CHUNK_ROWS = 1 << 18
+FLAGS = ("has_entry_points", "has_pixel_of_incidence", "is_mirrored", "is_summed")
+CHECKSUMMED_IN_VERSION_1 = """seed has_entry_points has_pixel_of_incidence detector_geometry detector_sensor
+detector_sensor_density_g_cm3 detector_pitch_mm detector_active_depth_mm detector_dead_layer_mm detector_foil
+detector_foil_density_g_cm3 detector_foil_mm detector_cloud detector_cloud_sigma_at_1kev_um detector_cloud_exponent
+detector_lose_charge_at_faces"""
+
+# Each variable's field in the table of counts, or None if it runs along the energies; its type; its unit; its long name
+VARIABLES = {
+    "energy_kev": (None, ">f8", "keV", "energy of the incident photons"),
+    "photons": (None, ">i4", "1", "incident photons, with those that made no count"),
+    "counts": (None, ">i4", "1", "rows along count at this energy"),
+    "photon": ("photon", ">i4", "1", "the incident photon that made the count, from 0 at each energy"),
+    "kev": ("level", ">i2", "keV", "energy collected by the pixel, before electronic noise"),
+    "column": ("column", ">i2", "1", "pixel along x, from the pixel of incidence"),
+    "row": ("row", ">i2", "1", "pixel along y, from the pixel of incidence"),
+    "kind": ("kind", "i1", "1", "where most of the charge came from"),
+    "entry_x_mm": ("entry_x", "i1", "mm", "x at which the photon entered, from its pixel's center"),
+    "entry_y_mm": ("entry_y", "i1", "mm", "y at which the photon entered, from its pixel's center"),
+    "segment": ("segment", "i1", "1", "depth segment, from 0 at the entrance"),
+}
 
 Attributes = dict[str, Any]
-
-FLAGS = ("has_entry_points", "has_pixel_of_incidence", "is_mirrored", "is_summed")
-
-
-class Column(NamedTuple):
-    """A field of the table of counts, as a variable of the file. NetCDF-3 has only signed integers."""
-
-    field: str
-    dtype: str
-    long_name: str
-    shift: int = 0
-
-
-BY_ENERGY = {
-    "energy_kev": (">f8", {"long_name": "energy of the incident photons", "units": "keV"}),
-    "photons": (">i4", {"long_name": "incident photons, with those that made no count", "units": "1"}),
-    "counts": (">i4", {"long_name": "rows along count at this energy", "units": "1", "sample_dimension": "count"}),
-}
-COLUMNS = {
-    "photon": Column("photon", ">i4", "the incident photon that made the count, from 0 at each energy"),
-    "kev": Column("level", ">i2", "energy collected by the pixel, before electronic noise"),
-    "column": Column("column", ">i2", "pixel along x, from the pixel of incidence"),
-    "row": Column("row", ">i2", "pixel along y, from the pixel of incidence"),
-    "kind": Column("kind", "i1", "where most of the charge came from"),
-    "entry_x_mm": Column("entry_x", "i1", "x at which the photon entered, from its pixel's center", ENTRY_CELLS // 2),
-    "entry_y_mm": Column("entry_y", "i1", "y at which the photon entered, from its pixel's center", ENTRY_CELLS // 2),
-    "segment": Column("segment", "i1", "depth segment, from 0 at the entrance"),
-}
 
 
 def save(response: CountTable, path: PathLike) -> None:
@@ -63,41 +53,80 @@ def save(response: CountTable, path: PathLike) -> None:
     if rows > MOST_ROWS:
         raise InputError(f"{rows:,} counts are past the limit of {MOST_ROWS:,} in one file. Simulate fewer photons.")
     require_memory(rows * WRITING_BYTES, f"Saving {rows:,} counts", "Free some memory, or simulate fewer photons.")
-    attributes = describe(response)
-    by_energy = [response.energies_kev, response.photons, np.diff(response.starts)]
+    attributes, cell_mm = describe(response), response.detector.pitch_mm / ENTRY_CELLS
+    by_energy = {"energy_kev": response.energies_kev, "photons": response.photons, "counts": np.diff(response.starts)}
+    conventions: dict[str, Attributes] = {  # those of CF: a reader applies the scale and offset, and gets keV and mm
+        "counts": {"sample_dimension": "count"},
+        "kev": {"scale_factor": 1 / LEVELS_PER_KEV},
+        "kind": {"flag_values": np.arange(len(KINDS), dtype=np.int8), "flag_meanings": " ".join(KINDS)},
+        **{name: {"scale_factor": cell_mm, "add_offset": cell_mm / 2} for name in ("entry_x_mm", "entry_y_mm")},
+    }
     with replacing(target) as partial, partial.open("wb") as stream:
         file = netcdf_file(stream, "w", version=2)
         file.createDimension("count", rows or None)  # a length of 0 is spelled as unlimited
         file.createDimension("energy_kev", response.energies_kev.size)
-        for (name, (dtype, about)), values in zip(BY_ENERGY.items(), by_energy, strict=True):
-            _create(file, name, dtype, "energy_kev", about)[:] = values
-        for name, column in _columns(attributes).items():
-            variable = _create(file, name, column.dtype, "count", _about(name, response.detector))
-            values = _field(response.table, response.segment, column)
-            for part in _chunks(rows):
-                variable.data[part] = values[part].astype(np.int32) - column.shift
-        for name, value in {**attributes, "crc32": _checksum(attributes, file.variables)}.items():
-            setattr(file, name, _typed(value))
+        for name, (field, dtype, units, long_name) in _held(attributes).items():
+            variable = file.createVariable(name, np.dtype(dtype), ("count" if field else "energy_kev",))
+            _set(variable, {"long_name": long_name, "units": units} | conventions.get(name, {}))
+            if not field:
+                variable[:] = by_energy[name]
+        for name, part, values, shift in _chunks(attributes, response.table, response.segment):
+            file.variables[name].data[part] = values.astype(np.int32) - shift
+        _set(file, attributes | {"crc32": _checksum(attributes, file.variables)})
         file.flush()  # the stream is closed from here, so that SciPy does not write again after a failure
 
 
 def load(path: PathLike) -> CountTable:
     """See :meth:`pcdqe.Response.load`."""
-    source = as_path(path)
-    with reading(source) as stream, _mapped(stream, source) as file:
-        attributes = {name: _plain(value) for name, value in file._attributes.items()}
-        _require_format(attributes, source)
-        rows = len(file.variables["photon"].data)
-        if rows > MOST_ROWS:
-            raise ValueError(f"{rows:,} counts are past the limit of {MOST_ROWS:,}")
-        require_memory(rows * COUNT.itemsize, f"Loading the {rows:,} counts of {source}", "Free some memory.")
+    with reading(source := as_path(path)) as stream, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
+        if (start := stream.read(4)) not in (b"CDF\x01", b"CDF\x02"):
+            hint = " It is in another NetCDF or HDF5 format." * start.startswith((b"\x89HDF", b"CDF\x05"))
+            raise InputError(f"{source} is not a stored response.{hint} Load a file that Response.save wrote.")
+        stream.seek(0)
         try:
-            attributes = upgraded(attributes)
-            if attributes["crc32"] != _checksum(attributes, file.variables):
-                raise ValueError("its checksum does not match")
-            return _table(attributes, file.variables)
+            with netcdf_file(stream, mmap=True) as file:
+                return _read(file, source)
         except InputError as error:
-            raise ValueError(str(error).rstrip(".")) from None
+            refusal = str(error)
+        except Exception as error:  # SciPy meets a damaged header with errors of many kinds
+            detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
+            refusal = f"{source} was cut short, damaged or edited ({detail:.200}). Copy it again, or save it again."
+    raise InputError(refusal)  # out here, so that no traceback keeps the file mapped and, on Windows, locked
+
+
+def _read(file: Any, path: Path) -> CountTable:
+    """Any error but an ``InputError`` means that the file is damaged."""
+    attributes: Attributes = {
+        name: value.decode(errors="replace") if isinstance(value, bytes) else np.asarray(value).tolist()
+        for name, value in file._attributes.items()
+    }
+    if attributes.get("format") != FORMAT:
+        raise InputError(f"{path} is a NetCDF file, but not a stored response. Load a file that Response.save wrote.")
+    if (version := attributes["format_version"]) > FORMAT_VERSION:
+        problem = f"{path} is in format version {version}, from pcdqe {attributes.get('pcdqe_version', '?')}"
+        cure = f"pcdqe {__version__} reads up to version {FORMAT_VERSION}: upgrade it"
+        raise InputError(f"{problem}, which is newer than this one. {cure}.")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"there is no format version {version}")
+    if (rows := len(file.variables["photon"].data)) > MOST_ROWS:
+        raise ValueError(f"{rows:,} counts are past the limit of {MOST_ROWS:,}")
+    require_memory(rows * COUNT.itemsize, f"Loading the {rows:,} counts of {path}", "Free some memory.")
+    try:
+        attributes = _upgraded(attributes) if version == 1 else attributes
+        if attributes["crc32"] != _checksum(attributes, file.variables):
+            raise ValueError("its checksum does not match")
+        table, segment = np.zeros(rows, COUNT), np.zeros(rows, np.uint8) if "segment" in _held(attributes) else None
+        for name, part, values, shift in _chunks(attributes, table, segment):
+            values[:] = file.variables[name].data[part].astype(np.int32) + shift
+        energies = file.variables["energy_kev"].data.astype(np.float64)
+        photons, counts = (file.variables[name].data.astype(np.int64) for name in ("photons", "counts"))
+        detector, starts = restored_detector(attributes), np.append(0, np.cumsum(counts))
+        seed = None if attributes["seed"] == "none" else int(attributes["seed"])
+        flags = {flag: bool(attributes[flag]) for flag in FLAGS}
+        return CountTable(detector, energies, photons, table, starts, seed, segment=segment, **flags)
+    except InputError as error:
+        raise ValueError(str(error).rstrip(".")) from None
 
 
 def describe(response: CountTable) -> Attributes:
@@ -111,116 +140,49 @@ def describe(response: CountTable) -> Attributes:
     return about | meaning | {"checksummed": " ".join(meaning)}
 
 
-def _columns(attributes: Attributes) -> dict[str, Column]:
-    """The columns that a file with these attributes holds."""
+def _upgraded(attributes: Attributes) -> Attributes:
+    """The attributes of version 1, with those that it lacks. The model that made it stopped every electron."""
+    added = {"checksummed": CHECKSUMMED_IN_VERSION_1, "is_mirrored": attributes["seed"] != "none", "is_summed": False}
+    added |= {"detector_electrons": "stopped", "detector_segments": "1", "detector_gap_mm": "null"}
+    for part in ("detector_sensor", "detector_foil"):
+        name, density = attributes[part], attributes[f"{part}_density_g_cm3"]
+        material = None if name == "none" else Material._of_version_1(name, density)
+        added[f"{part}_composition"] = stored_material(material, part)[f"{part}_composition"]
+    return attributes | added
+
+
+def _held(attributes: Attributes) -> dict[str, tuple[str | None, str, str, str]]:
+    """The `VARIABLES` that a file with these attributes holds."""
     segments = json.loads(attributes["detector_segments"])  # their number, or their lengths
     held = dict.fromkeys(("entry_x_mm", "entry_y_mm"), attributes["has_entry_points"])
     held["segment"] = (segments if isinstance(segments, int) else len(segments)) > 1
-    return {name: column for name, column in COLUMNS.items() if held.get(name, True)}
+    return {name: about for name, about in VARIABLES.items() if held.get(name, True)}
 
 
-def _field(table: NDArray[np.void], segment: NDArray[np.uint8] | None, column: Column) -> NDArray[Any]:
-    return segment if column.field == "segment" and segment is not None else table[column.field]
+def _chunks(attributes: Attributes, table: Rows, segment: Any) -> Iterator[tuple[str, slice, NDArray[Any], int]]:
+    """A variable's name, some rows, a view of them in the table, and a shift: NetCDF-3 has only signed integers."""
+    fields = {name: field for name, (field, *_) in _held(attributes).items() if field}
+    for start in range(0, table.size, CHUNK_ROWS):
+        part = slice(start, start + CHUNK_ROWS)
+        for name, field in fields.items():
+            values = segment if field == "segment" else table[field]
+            yield name, part, values[part], ENTRY_CELLS // 2 if field.startswith("entry") else 0
 
 
-def _about(name: str, detector: Detector) -> Attributes:
-    """A column's attributes, by the CF conventions: a reader applies the scale and offset, and gets keV and mm."""
-    about: Attributes = {"long_name": COLUMNS[name].long_name, "units": "1"}
-    if name == "kev":
-        about.update(units="keV", scale_factor=1 / LEVELS_PER_KEV)
-    elif name.startswith("entry"):
-        cell_mm = detector.pitch_mm / ENTRY_CELLS
-        about.update(units="mm", scale_factor=cell_mm, add_offset=cell_mm / 2)
-    elif name == "kind":
-        about.update(flag_values=np.arange(len(KINDS), dtype=np.int8), flag_meanings=" ".join(KINDS))
-    return about
-
-
-def _create(file: Any, name: str, dtype: str, dimension: str, about: Attributes) -> Any:
-    variable = file.createVariable(name, np.dtype(dtype), (dimension,))
-    for key, value in about.items():
-        setattr(variable, key, _typed(value))
-    return variable
-
-
-def _typed(value: Any) -> Any:
+def _set(owner: Any, attributes: Attributes) -> None:
     """SciPy would write a plain float in single precision, and can encode only Latin-1."""
-    return np.float64(value) if isinstance(value, float) else value.encode() if isinstance(value, str) else value
-
-
-def _plain(value: Any) -> Any:
-    return value.decode(errors="replace") if isinstance(value, bytes) else np.asarray(value).tolist()
-
-
-def _chunks(rows: int) -> Iterator[slice]:
-    return (slice(start, start + CHUNK_ROWS) for start in range(0, rows, CHUNK_ROWS))
+    for name, value in attributes.items():
+        value = np.float64(value) if isinstance(value, float) else value
+        setattr(owner, name, value.encode() if isinstance(value, str) else value)
 
 
 def _checksum(attributes: Attributes, variables: Mapping[str, Any]) -> str:
     """A CRC-32 of what the file means, not of its bytes: a user may add attributes and variables of their own."""
-    crc = zlib.crc32(
-        json.dumps({name: attributes[name] for name in attributes["checksummed"].split()}, sort_keys=True).encode()
-    )
-    dtypes = {name: dtype for name, (dtype, _) in BY_ENERGY.items()}
-    dtypes |= {name: column.dtype for name, column in _columns(attributes).items()}
-    for name, dtype in dtypes.items():
+    meaning = {name: attributes[name] for name in attributes["checksummed"].split()}
+    crc = zlib.crc32(json.dumps(meaning, sort_keys=True).encode())
+    for name, (_, dtype, _, _) in _held(attributes).items():
         data = variables[name].data
         if data.dtype != dtype or data.ndim != 1:
             raise ValueError(f"{name} has the wrong type or shape")
         crc = zlib.crc32(np.ascontiguousarray(data).data, crc)
     return f"{crc:08x}"
-
-
-@contextlib.contextmanager
-def _mapped(stream: BinaryIO, path: Path) -> Iterator[Any]:
-    """The file, mapped and not read. Whatever goes wrong with its content becomes an ``InputError``."""
-    start = stream.read(4)
-    if start not in (b"CDF\x01", b"CDF\x02"):
-        hint = " It is in another NetCDF or HDF5 format." * start.startswith((b"\x89HDF", b"CDF\x05"))
-        raise InputError(f"{path} is not a stored response.{hint} Load a file that Response.save wrote.")
-    stream.seek(0)
-    refusal = None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
-        try:
-            with netcdf_file(stream, mmap=True) as file:
-                yield file
-        except InputError as error:
-            refusal = str(error)
-        except Exception as error:  # SciPy meets a damaged header with errors of many kinds
-            detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
-            refusal = f"{path} was cut short, damaged or edited ({detail:.200}). Copy it again, or save it again."
-    if refusal:  # raised out here, so that no traceback keeps the file mapped and, on Windows, locked
-        raise InputError(refusal)
-
-
-def _require_format(attributes: Attributes, path: Path) -> None:
-    if attributes.get("format") != FORMAT:
-        raise InputError(f"{path} is a NetCDF file, but not a stored response. Load a file that Response.save wrote.")
-    if (version := attributes["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} is in format version {version}, from pcdqe {attributes.get('pcdqe_version', '?')}, which is newer "
-            f"than this one. pcdqe {__version__} reads up to version {FORMAT_VERSION}: upgrade it."
-        )
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(f"there is no format version {version}")
-
-
-def _table(attributes: Attributes, variables: Mapping[str, Any]) -> CountTable:
-    energies = variables["energy_kev"].data.astype(np.float64)
-    photons, counts = (variables[name].data.astype(np.int64) for name in ("photons", "counts"))
-    columns, rows = _columns(attributes), len(variables["photon"].data)
-    table, segment = np.zeros(rows, COUNT), np.zeros(rows, np.uint8) if "segment" in columns else None
-    for part in _chunks(rows):
-        for name, column in columns.items():
-            _field(table, segment, column)[part] = variables[name].data[part].astype(np.int32) + column.shift
-    return CountTable(
-        detector=restored_detector(attributes),
-        energies_kev=energies,
-        photons=photons,
-        table=table,
-        starts=np.append(0, np.cumsum(counts)),
-        seed=None if attributes["seed"] == "none" else int(attributes["seed"]),
-        segment=segment,
-        **{flag: bool(attributes[flag]) for flag in FLAGS},
-    )

@@ -1,41 +1,24 @@
 """Where another program's sensor sits, and what its beam covers."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base import Array, InputError, numbers
+from pcdqe._base import Array, InputError, instance, numbers
 from pcdqe.detector import Detector
 
-ROUNDING = 2 * float(np.finfo(np.float32).eps)  # of a coordinate: most programs write single precision
 ON_A_FACE_MM = 1e-6  # a deposit this near to a wafer is in it
 HARMONICS = 4  # of the pitch, up to which a beam must be even
 UNEVENNESS = 0.05  # the largest Fourier coefficient of an even beam, beyond chance
-SHARE_IN_FIRST_PIXEL = 0.6  # a beam on pixel (0, 0) leaves energy there in most of the events that leave any
 
 
-@dataclass(frozen=True)
-class Frame:
+class Frame(NamedTuple):
     """The sensor's axes and origin, in the other program's coordinates."""
 
     origin_mm: Array
     axes: tuple[int, int, int]  # which of its axes are our x, y and z
     signs: tuple[int, int, int]
-
-    @classmethod
-    def of(cls, origin_mm: ArrayLike, beam_axis: str, stack_axis: str | None, detector: Detector) -> "Frame":
-        origin = numbers("origin_mm", origin_mm)
-        if origin.size != 3:
-            raise InputError(f"origin_mm must be a point (x, y, z), but it has {origin.size} numbers.")
-        z, z_sign = _axis("beam_axis", beam_axis)
-        if stack_axis is None and z == 1 and detector.edge_on:
-            raise InputError("With the beam along y, say which axis crosses the wafers: stack_axis='x' or 'z'.")
-        y, y_sign = _axis("stack_axis", ("z" if z == 1 else "y") if stack_axis is None else stack_axis)
-        if y == z:
-            raise InputError(f"stack_axis={stack_axis!r} crosses the wafers, so it cannot be the axis of the beam.")
-        x_sign = y_sign * z_sign * (1 if z == (y + 1) % 3 else -1)  # x = y × z
-        return cls(origin, (3 - y - z, y, z), (x_sign, y_sign, z_sign))
 
     def coordinate(self, points_mm: NDArray[np.number], axis: int) -> Array:
         """Our x, y or z of points that have the other program's three coordinates, or the two across the beam."""
@@ -43,9 +26,20 @@ class Frame:
         column = theirs - (points_mm.shape[1] == 2 and theirs > self.axes[2])
         return self.signs[axis] * (points_mm[:, column].astype(np.float64) - self.origin_mm[theirs])
 
-    def rounding_mm(self, coordinate_mm: Array | float, axis: int) -> Array:
-        """How far rounding may have moved a coordinate."""
-        return ROUNDING * (np.abs(coordinate_mm) + abs(self.origin_mm[self.axes[axis]])) + 1e-9
+
+def frame_of(detector: Detector, origin_mm: ArrayLike, beam_axis: str, stack_axis: str | None) -> Frame:
+    """Check the detector and its place."""
+    instance("detector", detector, Detector, "pcdqe.Detector.edge_on_silicon()")
+    if (origin := numbers("origin_mm", origin_mm)).size != 3:
+        raise InputError(f"origin_mm must be a point (x, y, z), but it has {origin.size} numbers.")
+    z, z_sign = _axis("beam_axis", beam_axis)
+    if stack_axis is None and z == 1 and detector.edge_on:
+        raise InputError("With the beam along y, say which axis crosses the wafers: stack_axis='x' or 'z'.")
+    y, y_sign = _axis("stack_axis", ("z" if z == 1 else "y") if stack_axis is None else stack_axis)
+    if y == z:
+        raise InputError(f"stack_axis={stack_axis!r} crosses the wafers, so it cannot be the axis of the beam.")
+    x_sign = y_sign * z_sign * (1 if z == (y + 1) % 3 else -1)  # x = y × z
+    return Frame(origin, (3 - y - z, y, z), (x_sign, y_sign, z_sign))
 
 
 def _axis(name: str, given: str) -> tuple[int, int]:
@@ -84,13 +78,13 @@ def seems_shrunk(z_mm: Array, events: int, incident_kev: float, detector: Detect
     return bool(z_mm.min() < deepest < 0.101 * detector.depth_mm and events * farther > 30)
 
 
-def covers_the_pixel(x_mm: Array, y_mm: Array, detector: Detector) -> bool:
+def covers_the_pixel(points_mm: Array, detector: Detector) -> bool:
     """Whether entry points, in mm from their pixel's center, may be an even sample of it.
 
     Only photons that left a deposit are known, and few that enter a foil do, so the foils are left out of the test.
     """
     half = np.array([detector.pitch_mm, detector.wafer_mm]) / 2
-    cells, _, _ = np.histogram2d(x_mm, y_mm, bins=64, range=np.c_[-half, half].tolist())
+    cells, _, _ = np.histogram2d(points_mm[:, 0], points_mm[:, 1], bins=64, range=np.c_[-half, half].tolist())
     if not (total := cells.sum()):
         return True
     low = np.arange(-HARMONICS, HARMONICS + 1)
@@ -101,13 +95,9 @@ def covers_the_pixel(x_mm: Array, y_mm: Array, detector: Detector) -> bool:
 
 def require_foils_across_y(x_mm: Array, y_mm: Array, detector: Detector) -> None:
     """Refuse deposits that fill the foils but leave empty stripes at right angles to them."""
-    if not detector.foil:
-        return
     x, y = (np.abs(within_pixel(coordinate, detector)) for coordinate in (x_mm, y_mm))
     face, foil = detector.wafer_mm / 2, detector.foil_mm / 2
     beside_the_stripes = np.count_nonzero((x > face - foil) & (x < face))
     if min(np.count_nonzero(y > face), beside_the_stripes) > 30 and not (x > face + foil / 10).any():
-        raise InputError(
-            "Many deposits lie in the foils, and none in stripes at right angles to them: the wafers seem to be "
-            "stacked along the other axis. Check stack_axis."
-        )
+        problem = "Many deposits lie in the foils, and none in stripes at right angles to them"
+        raise InputError(f"{problem}: the wafers seem to be stacked along the other axis. Check stack_axis.")
