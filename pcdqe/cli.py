@@ -27,24 +27,19 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"pcdqe {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    reproduce = commands.add_parser(
-        "reproduce",
-        help="compute the paper's headline numbers, and print them beside the paper's",
-        description="Simulate the edge-on silicon detector of arXiv:2206.04164, and print the paper's headline numbers "
-        "beside ours. The first run takes longer, since it compiles the kernels.",
-    )
-    reproduce.add_argument(
-        "--photons", type=float, default=25_000, metavar="N", help="at each of 131 energies (default: %(default)s)"
-    )
+    summary = "compute the paper's headline numbers, and print them beside the paper's"
+    about = """Simulate the edge-on silicon detector of arXiv:2206.04164, and print the paper's headline numbers beside
+        ours. The first run takes longer, since it compiles the kernels."""
+    reproduce = commands.add_parser("reproduce", help=summary, description=about)
+    each = "at each of 131 energies (default: %(default)s)"
+    reproduce.add_argument("--photons", type=float, default=25_000, metavar="N", help=each)
     reproduce.add_argument("--seed", type=int, default=0, help="of the simulation (default: %(default)s)")
     reproduce.set_defaults(run=_reproduce)
 
-    chapters = commands.add_parser(
-        "chapters",
-        help="write the course's chapters as Jupyter notebooks",
-        description="Write the course's chapters as Jupyter notebooks. A notebook that you have edited or run is "
-        "never overwritten. Running the notebooks needs pcdqe's 'book' extra.",
-    )
+    about = """Write the course's chapters as Jupyter notebooks. A notebook that you have edited or run is never
+        overwritten. Running the notebooks needs pcdqe's 'book' extra."""
+    summary = "write the course's chapters as Jupyter notebooks"
+    chapters = commands.add_parser("chapters", help=summary, description=about)
     chapters.add_argument("folder", metavar="FOLDER", help="where to write them; it is made if need be")
     chapters.add_argument("--no-solutions", action="store_true", help="leave out the solutions and the teaching guide")
     chapters.set_defaults(run=_chapters)

@@ -1,6 +1,5 @@
 """A picture of a result in one line."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +22,9 @@ MOST_IN_A_LEGEND = 10
 INCIDENT = "Incident energy (keV)"
 MEASURED = {"xlabel": "Measured energy (keV)", "ylabel": "Counts per keV and incident photon"}
 
+Bins = BinnedResponse | MatrixBins | IntegratedResponse
+Drawable = Spectrum | CountSpectrum | Bins | ResponseMatrix | Spread | CramerRaoBound | Curve | Mapping
+
 
 def plot(result: Any, ax: Any = None, *, label: str | None = None, xlabel: str | None = None) -> Any:
     """Draw a result with its labels and units, and return the matplotlib axes. Needs the ``book`` extra.
@@ -35,8 +37,12 @@ def plot(result: Any, ax: Any = None, *, label: str | None = None, xlabel: str |
         label: The result's name in the legend, where several share the axes.
         xlabel: What the keys of a dict are, such as ``"Lowest threshold (keV)"``.
     """
-    if _draw.dispatch(type(result)) is _draw.dispatch(object):
-        _draw(result, ax, label)  # refuses it, before an empty figure is opened
+    if not isinstance(result, Drawable):
+        raise InputError(
+            f"A {type(result).__name__} has no picture of its own. Give a spectrum, response.count_spectrum(spectrum), "
+            "bins, a matrix, a PSF, a bound, a DQE along several frequencies or energies, or a dict from numbers to "
+            "DQEs. With pile-up, bins depend on the spectrum: give bins.measured_spectrum(spectrum)."
+        )
     if ax is None:
         optional("matplotlib", "Plotting", extra="book")
         ax = optional("matplotlib.pyplot", "Plotting", extra="book").subplots()[1]
@@ -68,97 +74,64 @@ def _map(ax: Any, x: Any, y: Any, values: Any, quantity: str) -> None:
     ax.figure.colorbar(mesh, ax=ax, label=quantity)
 
 
-@functools.singledispatch
-def _draw(result: Any, ax: Any, label: str | None) -> None:
-    raise InputError(
-        f"A {type(result).__name__} has no picture of its own. Give a spectrum, response.count_spectrum(spectrum), "
-        "bins, a matrix, a PSF, a bound, a DQE along several frequencies or energies, or a dict from numbers to DQEs. "
-        "With pile-up, bins depend on the spectrum: give bins.measured_spectrum(spectrum)."
-    )
+def _draw(result: Drawable, ax: Any, label: str | None) -> None:
+    match result:
+        case Spectrum(photons=photons, edges_kev=edges):
+            wide = np.diff(edges) > 0
+            if has_continuum := photons[wide].any():
+                ax.stairs(photons / np.where(wide, np.diff(edges), np.inf), edges, label=label, linewidth=1.5)
+            if (lines := ~wide & (photons > 0)).any():
+                stems = np.repeat(result.energies_kev[lines], 3), np.outer(photons[lines], [0, 1, np.nan]).ravel()
+                ax.plot(*stems, label=_named(label, "photons in lines") if has_continuum else label)
+            incident = {"xlabel": "Photon energy (keV)", "ylabel": "Photons per keV" if has_continuum else "Photons"}
+            ax.set(**(MEASURED if isinstance(result, MeasuredSpectrum) else incident))
+        case CountSpectrum(total=total, primary=primary, edges_kev=edges):
+            for counts, part, style in ((total, "all counts", "-"), (primary, "each photon's largest", "--")):
+                ax.stairs(counts / np.diff(edges), edges, label=_named(label, part), linestyle=style, linewidth=1.5)
+            ax.set(**MEASURED)
+        case BinnedResponse(energies_kev=kev) | MatrixBins(energies_kev=kev):
+            uppers = [*(f"–{upper:g} keV" for upper in result.thresholds_kev[1:]), " keV and up"]
+            for counts, lower, upper in zip(result.mean.T, result.thresholds_kev, uppers, strict=True):
+                ax.plot(kev, counts, label=_named(label, f"{lower:g}{upper}"), marker="o" if kev.size == 1 else None)
+            ax.set(xlabel=INCIDENT, ylabel="Counts per incident photon")
+        case IntegratedResponse(energies_kev=kev):
+            ax.plot(kev, result.mean[:, 0], label=label, marker="o" if kev.size == 1 else None)
+            ax.set(xlabel=INCIDENT, ylabel="Reading per incident photon (keV)")
+        case ResponseMatrix(counts=counts, edges_kev=edges):
+            _map(ax, result.measured_kev, result.incident_kev, counts / np.diff(edges), MEASURED["ylabel"])
+            ax.set(xlabel=MEASURED["xlabel"], ylabel=INCIDENT, title=label)
+        case Spread(offsets=offsets, unit=unit):
+            values, reach = result.values.reshape(*result.values.shape[:2], -1).sum(axis=-1), offsets[-1] + 0.5
+            if not values.any():
+                raise InputError("This spread holds no count to draw. Lower the thresholds.")
+            by_row = result.energies_kev is not None
+            y, values = (result.energies_kev, values) if by_row else (offsets, values.T)
+            quantity, unit = ("Mean", unit) if result.values.ndim == 3 else ("Covariance", f"{unit}²")
+            _map(ax, offsets, y, values, f"{quantity} per incident photon ({unit})")
+            ax.set(xlabel="Offset along x (pixels)", ylabel=INCIDENT if by_row else "Offset along y (pixels)")
+            ax.set(xlim=(-reach, reach), aspect="auto" if by_row else "equal", title=label)
+        case CramerRaoBound(basis=basis, covariance=real, ideal_covariance=ideal):
+            if len(basis) < 2:
+                raise InputError("A noise ellipse needs a basis of at least two materials, such as ('water', 'bone').")
+            angles, pair = np.linspace(0, 2 * np.pi, 400), np.ix_([0, -1], [0, -1])  # of more, the first and the last
+            for covariance, name, style in ((real, "detector", "-"), (ideal, "ideal", "--")):
+                outline = np.linalg.cholesky(covariance[pair]) @ [np.cos(angles), np.sin(angles)]
+                ax.plot(*outline, style, label=_named(label, f"{name}, 1σ"))
+            ax.set(xlabel=f"Error in {basis[0].name} (mm)", ylabel=f"Error in {basis[-1].name} (mm)")
+        case Curve(points=points):
+            order = np.argsort(points, kind="stable")
+            values, errors = (np.reshape(each, (order.size, -1))[order].T for each in (result.value, result.error))
+            for j, (value, error) in enumerate(zip(values, errors, strict=True)):
+                _with_errors(ax, points[order], value, error, _named(label, f"bin {j}") if len(values) > 1 else label)
+            ax.set(xlabel=result.along, ylabel=result.quantity)
+        case _:
+            _draw_sweep(result, ax, label)
 
 
-@_draw.register
-def _(result: Spectrum, ax: Any, label: str | None) -> None:
-    widths = np.diff(result.edges_kev)
-    wide, lines = widths > 0, (widths == 0) & (result.photons > 0)
-    if has_continuum := result.photons[wide].any():
-        ax.stairs(result.photons / np.where(wide, widths, np.inf), result.edges_kev, label=label, linewidth=1.5)
-    if lines.any():
-        stems = np.repeat(result.energies_kev[lines], 3), np.outer(result.photons[lines], [0, 1, np.nan]).ravel()
-        ax.plot(*stems, label=_named(label, "photons in lines") if has_continuum else label)
-    ax.set(xlabel="Photon energy (keV)", ylabel="Photons per keV" if has_continuum else "Photons")
-    if isinstance(result, MeasuredSpectrum):
-        ax.set(**MEASURED)
-
-
-@_draw.register
-def _(result: CountSpectrum, ax: Any, label: str | None) -> None:
-    for counts, part, style in ((result.total, "all counts", "-"), (result.primary, "each photon's largest", "--")):
-        density = counts / np.diff(result.edges_kev)
-        ax.stairs(density, result.edges_kev, label=_named(label, part), linestyle=style, linewidth=1.5)
-    ax.set(**MEASURED)
-
-
-@_draw.register
-def _(result: BinnedResponse | MatrixBins, ax: Any, label: str | None) -> None:
-    marker = "o" if result.energies_kev.size == 1 else None
-    uppers = [*(f"–{kev:g} keV" for kev in result.thresholds_kev[1:]), " keV and up"]
-    for counts, kev, upper in zip(result.mean.T, result.thresholds_kev, uppers, strict=True):
-        ax.plot(result.energies_kev, counts, label=_named(label, f"{kev:g}{upper}"), marker=marker)
-    ax.set(xlabel=INCIDENT, ylabel="Counts per incident photon")
-
-
-@_draw.register
-def _(result: IntegratedResponse, ax: Any, label: str | None) -> None:
-    ax.plot(result.energies_kev, result.mean[:, 0], label=label, marker="o" if result.energies_kev.size == 1 else None)
-    ax.set(xlabel=INCIDENT, ylabel="Reading per incident photon (keV)")
-
-
-@_draw.register
-def _(result: ResponseMatrix, ax: Any, label: str | None) -> None:
-    _map(ax, result.measured_kev, result.incident_kev, result.counts / np.diff(result.edges_kev), MEASURED["ylabel"])
-    ax.set(xlabel=MEASURED["xlabel"], ylabel=INCIDENT, title=label)
-
-
-@_draw.register
-def _(result: Spread, ax: Any, label: str | None) -> None:
-    values, reach = result.values.reshape(*result.values.shape[:2], -1).sum(axis=-1), result.offsets[-1] + 0.5
-    if not values.any():
-        raise InputError("This spread holds no count to draw. Lower the thresholds.")
-    by_row = result.energies_kev is not None
-    y, values = (result.energies_kev, values) if by_row else (result.offsets, values.T)
-    quantity, unit = ("Mean", result.unit) if result.values.ndim == 3 else ("Covariance", f"{result.unit}²")
-    _map(ax, result.offsets, y, values, f"{quantity} per incident photon ({unit})")
-    ax.set(xlabel="Offset along x (pixels)", ylabel=INCIDENT if by_row else "Offset along y (pixels)")
-    ax.set(xlim=(-reach, reach), aspect="auto" if by_row else "equal", title=label)
-
-
-@_draw.register
-def _(result: CramerRaoBound, ax: Any, label: str | None) -> None:
-    if len(result.basis) < 2:
-        raise InputError("A noise ellipse needs a basis of at least two materials, such as ('water', 'bone').")
-    angles, pair = np.linspace(0, 2 * np.pi, 400), np.ix_([0, -1], [0, -1])  # of more, the first and the last
-    for covariance, name, style in ((result.covariance, "detector", "-"), (result.ideal_covariance, "ideal", "--")):
-        outline = np.linalg.cholesky(covariance[pair]) @ [np.cos(angles), np.sin(angles)]
-        ax.plot(*outline, style, label=_named(label, f"{name}, 1σ"))
-    ax.set(xlabel=f"Error in {result.basis[0].name} (mm)", ylabel=f"Error in {result.basis[-1].name} (mm)")
-
-
-@_draw.register
-def _(result: Curve, ax: Any, label: str | None) -> None:
-    order = np.argsort(result.points, kind="stable")
-    values, errors = (np.reshape(each, (order.size, -1))[order].T for each in (result.value, result.error))
-    for j, (value, error) in enumerate(zip(values, errors, strict=True)):
-        _with_errors(ax, result.points[order], value, error, _named(label, f"bin {j}") if len(values) > 1 else label)
-    ax.set(xlabel=result.along, ylabel=result.quantity)
-
-
-@_draw.register(Mapping)
-def _(result: Mapping[float, Any], ax: Any, label: str | None) -> None:
+def _draw_sweep(result: Mapping[float, Any], ax: Any, label: str | None) -> None:
+    parts = {label or "": ("value", "error")}
     if all(isinstance(each, TaskDQE) for each in result.values()):
         parts = {_named(label, task): (task, f"{task}_error") for task in ("density", "spectral")}
-    else:
-        parts = {label or "": ("value", "error")}
     try:
         points = np.array(sorted(result), dtype=float)
         curves = [[[float(getattr(result[x], name)) for x in points] for name in part] for part in parts.values()]

@@ -10,8 +10,7 @@ from pcdqe._base import InputError
 
 def show_source(function: Any) -> None:
     """Show the source of a function, method, property, class or numba kernel."""
-    if isinstance(function, property):
-        function = function.fget
+    function = function.fget if isinstance(function, property) else function
     function = getattr(function, "py_func", getattr(function, "func", function))
     source = textwrap.dedent(inspect.getsource(function))
     _display(f"````python\n{source}````", source=True)
@@ -23,12 +22,10 @@ def show_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     for line in lines:
         if len(line) != len(header):
             raise InputError(f"The row {line} has {len(line)} entries. Give one for each of {len(header)} columns.")
-    rule = [":--"] + ["--:" if _is_numeric(column[1:]) else ":--" for column in list(zip(*lines, strict=True))[1:]]
+    columns = [column[1:] for column in zip(*lines, strict=True)]
+    numeric = [all(entry.lstrip("+-−")[:1].isdigit() for entry in column if entry) for column in columns]
+    rule = [":--"] + ["--:" if is_numeric else ":--" for is_numeric in numeric[1:]]
     _display("\n".join(f"| {' | '.join(line)} |" for line in (lines[0], rule, *lines[1:])))
-
-
-def _is_numeric(column: Sequence[str]) -> bool:
-    return all(entry.lstrip("+-−")[:1].isdigit() for entry in column if entry)
 
 
 def _display(markdown: str, **metadata: bool) -> None:

@@ -27,37 +27,23 @@ def use_style() -> None:
     Type is large for the figure's width, so that it can be read when the figure shrinks to a phone's screen.
     The background is opaque white in the dark theme too: inverting it would falsify gray scales.
     """
-    import matplotlib
     from cycler import cycler
     from IPython.core.getipython import get_ipython
+    from matplotlib import rc
 
-    matplotlib.rcParams.update(
-        {
-            "figure.figsize": (6.2, 3.8),
-            "figure.dpi": 100,
-            "figure.facecolor": "white",
-            "figure.constrained_layout.use": True,
-            "figure.titlesize": 12,
-            "font.size": 12,
-            "axes.titlesize": 12,
-            "axes.prop_cycle": cycler(color=[*colors[:7], colors.gray]),
-            "axes.spines.top": False,
-            "axes.spines.right": False,
-            "axes.edgecolor": "#444444",
-            "axes.axisbelow": True,
-            "xtick.labelsize": 11,
-            "ytick.labelsize": 11,
-            "grid.color": colors.light_gray,
-            "legend.fontsize": 11,
-            "legend.frameon": False,
-            "lines.linewidth": 2,
-            "lines.markersize": 5,
-            "errorbar.capsize": 2,
-            "image.cmap": "viridis",
-        }
-    )
-    shell = get_ipython()
-    if hasattr(shell, "kernel"):
+    rc("figure", figsize=(6.2, 3.8), dpi=100, facecolor="white", titlesize=12)
+    rc("figure.constrained_layout", use=True)
+    rc("font", size=12)
+    rc("axes", titlesize=12, prop_cycle=cycler(color=[*colors[:7], colors.gray]), edgecolor="#444444", axisbelow=True)
+    rc("axes.spines", top=False, right=False)
+    rc("xtick", labelsize=11)
+    rc("ytick", labelsize=11)
+    rc("grid", color=colors.light_gray)
+    rc("legend", fontsize=11, frameon=False)
+    rc("lines", linewidth=2, markersize=5)
+    rc("errorbar", capsize=2)
+    rc("image", cmap="viridis")
+    if hasattr(shell := get_ipython(), "kernel"):
         from matplotlib_inline.config import InlineBackend
 
         InlineBackend.instance(parent=shell).figure_formats = {"retina"}

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, Inexact, InputError, shaped_numbers, zeros
+from pcdqe._base import Array, InputError, shaped_numbers, zeros
 from pcdqe.counts.batches import Curve, Estimate, estimate
 from pcdqe.counts.rows import ENTRY_CELLS
 from pcdqe.readout.base import EMPTY
 from pcdqe.readout.linear import LinearReadout, as_linear
 from pcdqe.spectrum import Spectrum
-from pcdqe.spectrum.grid import Incidence, incidence
+from pcdqe.spectrum.grid import incidence
 
 MOST_CYCLES_PER_PITCH = 8
 HIGHEST_PER_MM = 1e9  # far above it, rounding leaves nothing of a wave's phase
@@ -27,10 +27,8 @@ def checked_frequencies(frequency_per_mm: ArrayLike) -> Array:
         given = np.empty(0)
     if given.shape[-1:] != (2,) or not given.size:
         found = f"an array of shape {given.shape}" if given.size > 4 else f"{frequency_per_mm!r:.60}"
-        raise InputError(
-            f"frequency_per_mm must be a pair (fx, fy), or an array with such pairs along its last axis, not {found}. "
-            "For frequencies along x, use [(f, 0) for f in frequencies]."
-        )
+        problem = "frequency_per_mm must be a pair (fx, fy), or an array with such pairs along its last axis"
+        raise InputError(f"{problem}, not {found}. For frequencies along x, use [(f, 0) for f in frequencies].")
     return shaped_numbers("frequency_per_mm", frequency_per_mm, at_least=-HIGHEST_PER_MM, at_most=HIGHEST_PER_MM)
 
 
@@ -45,25 +43,22 @@ def require_resolved(bins: LinearReadout, frequencies: Array) -> None:
             "parallel_beam=True). Zero frequency and the noise power spectrum work without."
         )
     if highest > MOST_CYCLES_PER_PITCH * (1 + 1e-9):
-        raise InputError(
-            f"A frequency of {highest / pitch:g} per mm is finer than the entry points resolve: they are kept to "
-            f"1/{ENTRY_CELLS} of the {pitch:g} mm pitch, and a cycle must span {ENTRY_CELLS // MOST_CYCLES_PER_PITCH} "
-            f"such cells. Keep |fx| and |fy| at or below {MOST_CYCLES_PER_PITCH / pitch:g} per mm. "
-            f"The Nyquist frequency is {0.5 / pitch:g} per mm."
-        )
+        problem = f"A frequency of {highest / pitch:g} per mm is finer than the entry points resolve"
+        kept = f"they are kept to 1/{ENTRY_CELLS} of the {pitch:g} mm pitch"
+        why = f"{kept}, and a cycle must span {ENTRY_CELLS // MOST_CYCLES_PER_PITCH} such cells"
+        cure = f"Keep |fx| and |fy| at or below {MOST_CYCLES_PER_PITCH / pitch:g} per mm"
+        raise InputError(f"{problem}: {why}. {cure}. The Nyquist frequency is {0.5 / pitch:g} per mm.")
 
 
-def over_frequencies(
-    readouts: list[LinearReadout], frequencies: Array, function: Callable[[Array], Estimate]
-) -> Estimate:
-    """Call ``function`` on a few frequencies at a time, and give its results the shape of ``frequencies``."""
+def over_frequencies(readouts: list[LinearReadout], frequencies: Array, at: Callable[[Array], Estimate]) -> Estimate:
+    """Call ``at`` on a few frequencies at a time, and give its results the shape of ``frequencies``."""
     distinct, index = np.unique(frequencies.reshape(-1, 2), axis=0, return_inverse=True)
     numbers_each = max((1 + bins.response.batches) * bins.thresholds_kev.size**2 for bins in readouts)
     step = int(np.clip(BLOCK_NUMBERS // numbers_each, 1, BLOCK_FREQUENCIES))
-    blocks = [function(distinct[:step])]
+    blocks = [at(distinct[:step])]
     shape = (*frequencies.shape[:-1], *blocks[0].value.shape[1:])
     value, error = (zeros(shape, "Ask for fewer frequencies at once.", kind) for kind in (blocks[0].value.dtype, float))
-    blocks += [function(distinct[start : start + step]) for start in range(step, len(distinct), step)]
+    blocks += [at(distinct[start : start + step]) for start in range(step, len(distinct), step)]
     index = index.reshape(frequencies.shape[:-1])
     value[...] = np.concatenate([block.value for block in blocks])[index]
     error[...] = np.concatenate([block.error for block in blocks])[index]
@@ -77,20 +72,6 @@ def as_curve(quantity: str, found: Estimate, frequencies: Array) -> Estimate:
     return Curve(found.value, found.error, quantity, "Spatial frequency (cycles/mm)", np.hypot(*frequencies.T))
 
 
-def _prepared(
-    task: str, bins: LinearReadout, spectrum: Spectrum, frequency_per_mm: ArrayLike
-) -> tuple[Incidence, Array]:
-    return incidence(spectrum, as_linear(task, bins).energies_kev), checked_frequencies(frequency_per_mm)
-
-
-def _transfer(bins: LinearReadout, lit: Incidence, frequencies: Array) -> Inexact:
-    return bins.transfer(lit, np.ones((1, lit.photons.size)), frequencies)[..., 0]
-
-
-def _of_estimates(estimates: Inexact) -> Estimate:
-    return estimate(lambda each: each, estimates)
-
-
 def transfer_function(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm: ArrayLike = (0, 0)) -> Estimate:
     """T_j(f), in counts per incident photon, shape (..., bins): how much of a wave of fluence each bin records.
 
@@ -98,9 +79,10 @@ def transfer_function(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm:
     its entry point to the center of the count's pixel. So it includes the pixel's aperture, but no aliasing. It is
     real for a simulated response, and complex for imported deposits.
     """
-    lit, frequencies = _prepared("transfer_function", bins, spectrum, frequency_per_mm)
-    require_resolved(bins, frequencies)
-    return over_frequencies([bins], frequencies, lambda block: _of_estimates(_transfer(bins, lit, block)))
+    lit = incidence(spectrum, as_linear("transfer_function", bins).energies_kev)
+    require_resolved(bins, frequencies := checked_frequencies(frequency_per_mm))
+    ones = np.ones((1, lit.photons.size))
+    return over_frequencies([bins], frequencies, lambda f: estimate(np.asarray, bins.transfer(lit, ones, f)[..., 0]))
 
 
 def mtf(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm: ArrayLike = (0, 0)) -> Estimate:
@@ -108,13 +90,13 @@ def mtf(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm: ArrayLike = (
 
     A bin that holds no count has no MTF: its value is 0 and its error is infinite.
     """
-    lit, frequencies = _prepared("mtf", bins, spectrum, frequency_per_mm)
-    require_resolved(bins, frequencies)
-    counts = bins.mean_estimates(lit)[:, None]
+    lit = incidence(spectrum, as_linear("mtf", bins).energies_kev)
+    require_resolved(bins, frequencies := checked_frequencies(frequency_per_mm))
+    counts, ones = bins.mean_estimates(lit)[:, None], np.ones((1, lit.photons.size))
     filled = counts[0] > EMPTY
 
     def modulation(block: Array) -> Estimate:
-        ratio = estimate(np.divide, _transfer(bins, lit, block) * filled, np.where(filled, counts, 1))
+        ratio = estimate(np.divide, bins.transfer(lit, ones, block)[..., 0] * filled, np.where(filled, counts, 1))
         return Estimate(np.abs(ratio.value), np.where(filled, ratio.error, np.inf))
 
     return as_curve("MTF", over_frequencies([bins], frequencies, modulation), frequencies)
@@ -127,5 +109,6 @@ def noise_power_spectrum(bins: LinearReadout, spectrum: Spectrum, frequency_per_
     N_j N_k* over the number of photons. So W(0) is the large-area covariance, and W repeats with a period of one over
     the pitch. False counts are in it. It is real for a simulated response, and complex for imported deposits.
     """
-    lit, frequencies = _prepared("noise_power_spectrum", bins, spectrum, frequency_per_mm)
-    return over_frequencies([bins], frequencies, lambda block: _of_estimates(bins.cross_spectrum(lit, block)))
+    lit = incidence(spectrum, as_linear("noise_power_spectrum", bins).energies_kev)
+    frequencies = checked_frequencies(frequency_per_mm)
+    return over_frequencies([bins], frequencies, lambda f: estimate(np.asarray, bins.cross_spectrum(lit, f)))

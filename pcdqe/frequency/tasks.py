@@ -15,13 +15,6 @@ from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis, adjoint, as_basis, estimate_with_bias, fisher_estimates, with_last
 from pcdqe.projection.information import Information, Readouts, Spectra, information, mean_over
 from pcdqe.readout.linear import LinearReadout, as_linear
-from pcdqe.spectrum.grid import Incidence
-
-
-def _fisher_at(bins: LinearReadout, lit: Incidence, change: Array, frequencies: Array) -> tuple[Inexact, Inexact]:
-    """Estimates of F(f) = J(f)ᴴ W(f)⁻¹ J(f) for one incident photon, and its bias."""
-    jacobian = -bins.transfer(lit, lit.attenuation, frequencies)
-    return fisher_estimates(jacobian @ change, *bins.cross_spectrum_times(lit, frequencies))
 
 
 def _of_fisher(task: str, function: Callable[[Inexact], Inexact], found: Information, frequencies: Array) -> Estimate:
@@ -36,10 +29,10 @@ def _of_fisher(task: str, function: Callable[[Inexact], Inexact], found: Informa
         require_resolved(bins, frequencies)
 
     def at(block: Array) -> Estimate:
-        parts = [
-            _fisher_at(bins, each.incidence, found.change, block)
-            for bins, each in zip(spatial, found.exposures, strict=True)
-        ]
+        parts = []  # for each exposure, the estimates of F(f) = J(f)ᴴ W(f)⁻¹ J(f), and their bias
+        for bins, lit in zip(spatial, (exposure.incidence for exposure in found.exposures), strict=True):
+            jacobian = -bins.transfer(lit, lit.attenuation, block)
+            parts.append(fisher_estimates(jacobian @ found.change, *bins.cross_spectrum_times(lit, block)))
         return estimate_with_bias(function, *(mean_over(found.exposures, each) for each in zip(*parts, strict=True)))
 
     return over_frequencies(spatial, frequencies, at)

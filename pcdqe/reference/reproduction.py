@@ -1,6 +1,7 @@
 """The paper's headline numbers beside ours, as ``pcdqe reproduce`` prints them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,11 @@ def _line(quantity: str, printed: object, reference: object, ours: str) -> str:
     return f"{quantity:<44}{printed!s:<12}{reference!s:<9}{ours}".replace("–", "-")
 
 
-def _dqe(kev: int, printed: object, reference: float, value: float, error: float) -> str:
-    return _line(f"  lowest threshold {kev} keV", printed, f"{reference:.3f}", f"{value:.3f} +/- {error:.4f}")
+def _dqes(task: str, where: str, printed: Mapping, reference: Mapping, ours: Mapping[int, Any]) -> Iterator[str]:
+    yield f"{task.capitalize()} DQE, {where}"
+    for kev, dqe in ours.items():
+        found = f"{getattr(dqe, task):.3f} +/- {getattr(dqe, f'{task}_error'):.4f}"
+        yield _line(f"  lowest threshold {kev} keV", printed.get(kev, ""), f"{reference[kev]:.3f}", found)
 
 
 def report(photons_per_energy: int, seed: int) -> Iterator[str]:
@@ -41,43 +45,30 @@ def report(photons_per_energy: int, seed: int) -> Iterator[str]:
     yield f"Simulated now: {photons_per_energy:,} photons at each of {response.energies_kev.size} energies, seed {seed}"
     yield ""
     yield _line("", "Paper", "Geant4", "pcdqe")
-    yield "Density DQE, projection domain, 8 bins"
-    for kev in published.SPECTRAL_DQE:
-        printed = published.DENSITY_DQE.get(kev, "")
-        yield _dqe(kev, printed, geant4.DEFAULT_DENSITY_DQE[kev], dqe[kev].density, dqe[kev].density_error)
-    falls = geant4.DEFAULT_DENSITY_DQE[0] - geant4.DEFAULT_DENSITY_DQE[15], dqe[0].density - dqe[15].density
-    reference, ours = (f"{fall / 15:.3f}" for fall in falls)
-    yield _line("  fall per keV, 0 to 15 keV", published.DENSITY_FALL_PER_KEV, reference, ours)
-
-    yield "Spectral DQE, projection domain, 8 bins"
-    for kev, printed in published.SPECTRAL_DQE.items():
-        yield _dqe(kev, printed, geant4.DEFAULT_SPECTRAL_DQE[kev], dqe[kev].spectral, dqe[kev].spectral_error)
-    falls = geant4.DEFAULT_SPECTRAL_DQE[10] - geant4.DEFAULT_SPECTRAL_DQE[30], dqe[10].spectral - dqe[30].spectral
-    reference, ours = (f"{fall / 20:.3f}" for fall in falls)
-    yield _line("  fall per keV, 10 to 30 keV", published.SPECTRAL_FALL_PER_KEV, reference, ours)
-
-    yield "Spectral DQE, projection domain, 1 keV bins"
-    for kev, printed in published.SPECTRAL_DQE_1KEV_BINS.items():
-        fine = projection_dqe(response.binned(range(kev, KVP + 1), noise), spectrum)
-        yield _dqe(kev, printed, geant4.DEFAULT_SPECTRAL_DQE_1KEV_BINS[kev], fine.spectral, fine.spectral_error)
+    low = {kev: dqe[kev] for kev in published.SPECTRAL_DQE}
+    for task, printed, reference, printed_fall, start, stop in [
+        ("density", published.DENSITY_DQE, geant4.DEFAULT_DENSITY_DQE, published.DENSITY_FALL_PER_KEV, 0, 15),
+        ("spectral", published.SPECTRAL_DQE, geant4.DEFAULT_SPECTRAL_DQE, published.SPECTRAL_FALL_PER_KEV, 10, 30),
+    ]:
+        yield from _dqes(task, "projection domain, 8 bins", printed, reference, low)
+        falls = reference[start] - reference[stop], getattr(dqe[start], task) - getattr(dqe[stop], task)
+        slopes = (f"{fall / (stop - start):.3f}" for fall in falls)
+        yield _line(f"  fall per keV, {start} to {stop} keV", printed_fall, *slopes)
+    printed, reference = published.SPECTRAL_DQE_1KEV_BINS, geant4.DEFAULT_SPECTRAL_DQE_1KEV_BINS
+    fine = {kev: projection_dqe(response.binned(range(kev, KVP + 1), noise), spectrum) for kev in printed}
+    yield from _dqes("spectral", "projection domain, 1 keV bins", printed, reference, fine)
 
     yield "Variance saved by a lowest threshold of 5 keV, against 35 keV"
-    low, high = (monoenergetic_dqe(bins[kev], spectrum, MONOENERGIES_KEV).value for kev in (5, 35))
-    saved = 1 - high / low
+    at_5, at_35 = (monoenergetic_dqe(bins[kev], spectrum, MONOENERGIES_KEV).value for kev in (5, 35))
+    saved = 1 - at_35 / at_5
     for kev, share in published.VARIANCE_SAVED.items():
         shares = share, geant4.DEFAULT_VARIANCE_SAVED[kev], saved[MONOENERGIES_KEV.index(kev)]
         yield _line(f"  monoenergetic image at {kev} keV", *(f"{each:.0%}" for each in shares))
     least = published.LEAST_SAVED_AT_KEV, geant4.DEFAULT_LEAST_SAVED_AT_KEV, str(MONOENERGIES_KEV[np.argmin(saved)])
     yield _line("  energy of the least saving, keV", *least)
 
-    images = {kev: image_dqe(bins[kev], Scan()) for kev in published.DENSITY_DQE}
-    yield "Density DQE, image domain, 8 bins"
-    for kev, image in images.items():
-        printed = published.DENSITY_DQE[kev]
-        yield _dqe(kev, printed, geant4.DEFAULT_IMAGE_DENSITY_DQE[kev], image.density, image.density_error)
-    yield "Spectral DQE, image domain, 8 bins"
-    for kev, image in images.items():
-        printed = published.SPECTRAL_DQE[kev]
-        yield _dqe(kev, printed, geant4.DEFAULT_IMAGE_SPECTRAL_DQE[kev], image.spectral, image.spectral_error)
+    images, where = {kev: image_dqe(bins[kev], Scan()) for kev in published.DENSITY_DQE}, "image domain, 8 bins"
+    yield from _dqes("density", where, published.DENSITY_DQE, geant4.DEFAULT_IMAGE_DENSITY_DQE, images)
+    yield from _dqes("spectral", where, published.SPECTRAL_DQE, geant4.DEFAULT_IMAGE_SPECTRAL_DQE, images)
     yield ""
     yield NOTES

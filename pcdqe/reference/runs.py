@@ -72,24 +72,18 @@ class Tally:
 def tallies(electrons: str = "local") -> tuple[Tally, ...]:
     """Every run that treats electrons in the given way: "local", "foil", "tracked" or "fine"."""
     if not isinstance(electrons, str) or electrons not in ELECTRON_MODES:
-        raise InputError(
-            f"electrons must be 'local', 'foil' or 'tracked', or 'fine' for short steps, not {electrons!r}."
-        )
+        options = "'local', 'foil' or 'tracked', or 'fine' for short steps"
+        raise InputError(f"electrons must be {options}, not {electrons!r}.")
     return tuple(run for run in _stored() if run.electrons == electrons)
 
 
 def tally(energy_kev: float, sensor: str = "Si", *, electrons: str = "local") -> Tally:
     """One run. ``sensor`` is "Si" (the paper's stack), "Si without foils", "CdTe" (1.6 mm), or as in a label."""
-    runs = {run.label.lower(): run for run in tallies(electrons)}
-    for label, run in runs.items():
-        if run.energy_kev == energy_kev and label == _label(sensor, run.energy_kev).lower():
+    for run in tallies(electrons):
+        if run.energy_kev == energy_kev and run.label.lower() == f"{sensor}, {run.energy_kev} keV".lower():
             return run
-    stored = "; ".join(run.label for run in runs.values())
+    stored = "; ".join(run.label for run in tallies(electrons))
     raise InputError(f"No run of {sensor} at {energy_kev} keV has {electrons} electrons. Choose from: {stored}.")
-
-
-def _label(sensor: str, energy_kev: int) -> str:
-    return f"{sensor}, {energy_kev} keV"
 
 
 @functools.cache
@@ -100,8 +94,7 @@ def _stored() -> tuple[Tally, ...]:
 
 def _parse(record: dict[str, Any]) -> Tally:
     design = {**record["detector"], "electrons": ELECTRON_MODES[record["electrons"]]}
-    sensor = design.pop("sensor")
-    foils = {name: design.pop(name) for name in ("foil", "foil_mm")}
+    sensor, foils = design.pop("sensor"), {name: design.pop(name) for name in ("foil", "foil_mm")}
     if sensor == "Si":
         detector = Detector.edge_on_silicon(**design, **foils, cloud=None)
         if foils != {"foil": "W", "foil_mm": 0.02}:
@@ -115,11 +108,9 @@ def _parse(record: dict[str, Any]) -> Tally:
     }
     shares = record["share_of_counts_above_5_kev"]
     return Tally(
-        label=_label(sensor, record["energy_kev"]),
+        label=f"{sensor}, {record['energy_kev']} keV",
         detector=detector,
-        energy_kev=record["energy_kev"],
-        photons=record["photons"],
-        electrons=record["electrons"],
+        **{name: record[name] for name in ("energy_kev", "photons", "electrons")},
         mean_deposit_kev=Tallied(*record["mean_deposit_kev"]),
         multiplicity=MappingProxyType(multiplicity),
         central_pixel_share=shares["central_pixel"],
