@@ -12,8 +12,7 @@ from pcdqe.projection.tasks import CramerRaoBound
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.readout.integration import IntegratedResponse
 from pcdqe.readout.linear import Spread
-from pcdqe.readout.matrix import ResponseMatrix
-from pcdqe.readout.matrix_bins import MatrixBins
+from pcdqe.readout.matrix import MatrixBins, ResponseMatrix
 from pcdqe.readout.pileup import MeasuredSpectrum
 from pcdqe.readout.summaries import CountSpectrum
 from pcdqe.spectrum import Spectrum

@@ -13,9 +13,7 @@ from pcdqe.counts.table import CountTable
 def summed_fields(counts: CountTable) -> dict[str, Any]:
     """The fields of the table after summing. A sum keeps the pixel, segment and kind of its largest count."""
     if counts.detector.is_scintillator:
-        raise InputError(
-            "A scintillator makes no pulses to sum. Use response.integrated() for all of a photon's light."
-        )
+        raise InputError("A scintillator makes no pulses to sum. Use response.integrated() for all of its light.")
     require_memory(1.3 * counts.table.nbytes, "Summing these counts", "Simulate fewer photons_per_energy.")
     levels = np.zeros(counts.table.size, np.uint16)
 

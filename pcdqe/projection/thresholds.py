@@ -7,7 +7,6 @@ every place for one threshold can be scored at once.
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,13 +27,6 @@ Objective = Callable[[Array], Array]  # from F[l, m, ...], relative to the ideal
 
 class _Unsaid(float):
     """A default that can be told from the same number given by the user."""
-
-
-class Counters(NamedTuple):
-    """For each background, and a counter at every candidate threshold."""
-
-    jacobian: Array  # [background, material, counter], in a basis in which the ideal Fisher matrix is 1
-    covariance: Array  # [background, counter, counter]
 
 
 def optimize_thresholds(
@@ -69,7 +61,15 @@ def optimize_thresholds(
     backgrounds = list(spectra) if isinstance(spectra, Iterable) else [spectra]
     if not backgrounds:
         raise InputError("spectra is empty. Give at least one spectrum.")
-    materials, objective = _task(as_basis(basis), quantify, detect)
+    materials = as_basis(basis)
+    # With two materials the two tasks are all the eigenvectors of F, and their DQEs add up to the trace.
+    objective: Objective = np.trace if len(materials) <= 2 else _easiest_and_hardest
+    if quantify is not None and detect is not None:
+        raise InputError("Thresholds are best for one task. Give quantify or detect, and not both.")
+    if detect is not None:
+        materials, objective = (as_material(detect),), np.trace
+    if quantify is not None:
+        materials, objective = with_last(materials, as_material(quantify)), _last_precision
     n_bins = integer("n_bins", n_bins, at_least=1)
     if n_bins < len(materials):
         raise InputError(f"The bins cannot separate the basis: n_bins must be at least {len(materials)}.")
@@ -88,25 +88,12 @@ def optimize_thresholds(
         if objective is _easiest_and_hardest:  # turn to the ideal detector's own tasks, the easiest first
             change = change @ np.linalg.svd(change).Vh[::-1].T
         signals.append(change.T @ each.slopes @ bins.mean)
-    if n_bins > bins.thresholds_kev.size:
-        raise InputError(
-            f"{n_bins} thresholds do not fit between {lowest:g} keV and the largest count, {top:.0f} keV: there are "
-            f"places for {bins.thresholds_kev.size}. Use fewer bins, or lower lowest_kev."
-        )
+    if n_bins > (room := bins.thresholds_kev.size):
+        problem = f"{n_bins} thresholds do not fit between {lowest:g} keV and the largest count, {top:.0f} keV"
+        raise InputError(f"{problem}: there are places for {room}. Use fewer bins, or lower lowest_kev.")
+    jacobian = _above(np.array(signals), axis=2)
     covariance = _above(_above(np.tensordot(photons, bins.second_moment, 1), axis=1), axis=2)
-    counters = Counters(_above(np.array(signals), axis=2), covariance)
-    return bins.thresholds_kev[list(_search(counters, objective, counts.sum(axis=0), n_bins))]
-
-
-def _task(basis: tuple[Material, ...], quantify: Any, detect: Any) -> tuple[tuple[Material, ...], Objective]:
-    if quantify is not None and detect is not None:
-        raise InputError("Thresholds are best for one task. Give quantify or detect, and not both.")
-    if detect is not None:
-        return (as_material(detect),), np.trace
-    if quantify is not None:
-        return with_last(basis, as_material(quantify)), _last_precision
-    # With two materials the two tasks are all the eigenvectors of F, and their DQEs add up to the trace.
-    return basis, np.trace if len(basis) <= 2 else _easiest_and_hardest
+    return bins.thresholds_kev[list(_search(jacobian, covariance, objective, counts.sum(axis=0), n_bins))]
 
 
 def _last_precision(fisher: Array) -> Array:
@@ -124,11 +111,21 @@ def _above(values: Array, axis: int) -> Array:
     return np.flip(np.flip(values, axis).cumsum(axis), axis).copy()
 
 
-def _search(counters: Counters, objective: Objective, counts: Array, n_bins: int) -> Choice:
+def _search(jacobian: Array, covariance: Array, objective: Objective, counts: Array, n_bins: int) -> Choice:
+    """J is [background, material, counter], in a basis in which the ideal F is 1. Σ has the counter twice."""
+    total = covariance.diagonal(axis1=1, axis2=2)
+    floor = 1e-10 * total + EMPTY  # a counter that only repeats others has no more variance of its own than this
+
     @functools.cache
     def completed(others: Choice) -> tuple[float, Choice]:
-        scores = objective(_with_each_candidate(counters, list(others))).sum(axis=0)
-        scores[list(others)] = -np.inf
+        """The best score, and choice, with one more counter. F[l, m, background, candidate] has them all at once."""
+        chosen, shared = list(others), covariance[:, list(others)]
+        whiten = np.linalg.inv(np.linalg.cholesky(shared[:, :, chosen] + floor[:, chosen, None] * np.eye(len(chosen))))
+        common, known = whiten @ shared, jacobian[:, :, chosen] @ whiten.swapaxes(1, 2)
+        variance = np.maximum(total - np.einsum("snc,snc->sc", common, common), 0) + floor
+        gain = (jacobian - known @ common).swapaxes(0, 1) / np.sqrt(variance)
+        scores = objective(np.einsum("sln,smn->lms", known, known)[..., None] + gain[:, None] * gain).sum(axis=0)
+        scores[chosen] = -np.inf
         best = int(scores.argmax())
         return scores[best], tuple(sorted((*others, best)))
 
@@ -146,11 +143,9 @@ def _search(counters: Counters, objective: Objective, counts: Array, n_bins: int
     if n_bins == 1:
         return (0,)
     random, chances = np.random.default_rng(0), np.sqrt(counts[1:] + EMPTY)
-    starts = [
-        random.choice(chances.size, n_bins - 1, replace=False, p=chances / chances.sum())
-        for _ in range(max(STARTS_TIMES_BINS // n_bins, 1))
-    ]
-    return max(climb((0, *sorted((1 + start).tolist()))) for start in starts)[1]
+    chances, tries = chances / chances.sum(), range(max(STARTS_TIMES_BINS // n_bins, 1))
+    starts = [1 + random.choice(chances.size, n_bins - 1, replace=False, p=chances) for _ in tries]
+    return max(climb((0, *sorted(start.tolist()))) for start in starts)[1]
 
 
 def _moves(choice: Choice, i: int, candidates: int, with_neighbors: bool) -> Iterable[Choice]:
@@ -160,15 +155,3 @@ def _moves(choice: Choice, i: int, candidates: int, with_neighbors: bool) -> Ite
     for neighbor in choice[max(i - 1, 1) : i] + choice[i + 1 : i + 2] if with_neighbors else ():
         for moved in {neighbor - 1, neighbor + 1} - others - {candidates}:
             yield tuple(sorted(others - {neighbor} | {moved}))
-
-
-def _with_each_candidate(counters: Counters, chosen: list[int]) -> Array:
-    """F[l, m, background, candidate] of the ``chosen`` counters together with each candidate in turn."""
-    total = counters.covariance.diagonal(axis1=1, axis2=2)
-    floor = 1e-10 * total + EMPTY  # a counter that only repeats others has no more variance of its own than this
-    shared = counters.covariance[:, chosen]
-    whiten = np.linalg.inv(np.linalg.cholesky(shared[:, :, chosen] + floor[:, chosen, None] * np.eye(len(chosen))))
-    common, known = whiten @ shared, counters.jacobian[:, :, chosen] @ whiten.swapaxes(1, 2)
-    variance = np.maximum(total - np.einsum("snc,snc->sc", common, common), 0) + floor
-    gain = (counters.jacobian - known @ common).swapaxes(0, 1) / np.sqrt(variance)
-    return np.einsum("sln,smn->lms", known, known)[..., None] + gain[:, None] * gain

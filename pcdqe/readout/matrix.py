@@ -2,22 +2,55 @@
 
 import copy
 import os
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from pcdqe._base import Array, InputError, frozen, increasing, number, numbers, shaped_numbers, warn, zeros
+from pcdqe._base.paths import as_path, replacing
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import DATA_RANGE_KEV, Material, as_material
-from pcdqe.readout.base import require_counts
+from pcdqe.readout.base import Moments, Readout, require_counts
 from pcdqe.readout.bins import BinnedResponse, checked_noise, checked_thresholds
-from pcdqe.readout.matrix_bins import POISSON, MatrixBins, borrowed_pairs, diagonals, shares_in_bins, warn_of_guesses
+from pcdqe.spectrum.grid import Incidence, incidence
 
 Sensor = tuple[str | Material, float]
-
+WIDEST_SPLIT_KEV = 3  # counts lie evenly enough within a bin of measured energy that is no wider
+UNLIKE = 0.15  # the share of the counts by which a simulation may differ from the matrix that borrows from it
 _TURN = "Each row must be one incident energy: pass counts.T, or read the file with transposed=True"
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixBins(Readout):
+    """From `ResponseMatrix.binned`. ``mean`` and ``second_moment`` are as in `BinnedResponse`."""
+
+    incident_kev: Array = field(repr=False)
+    thresholds_kev: Array
+    mean: Array = field(repr=False)
+    second_moment: Array = field(repr=False)
+    _lender: BinnedResponse | None = field(repr=False)
+
+    _NAME: ClassVar[str] = "a response matrix"
+
+    @property
+    def energies_kev(self) -> Array:
+        """The incident energies."""
+        return self.incident_kev
+
+    def moments(self, lit: Incidence) -> Moments:
+        """A matrix is taken as exact, so the whole and its two batches are the same."""
+        mean, covariance = lit.photons @ self.mean, np.tensordot(lit.photons, self.second_moment, 1)
+        if self._lender is not None:
+            simulated = incidence(lit.spectrum, self._lender.energies_kev).photons @ self._lender.mean
+            if (differing := np.abs(simulated - mean).sum()) > UNLIKE * mean.sum() > 0:
+                problem = f"The simulation's counts differ from the matrix's by {differing / mean.sum():.0%}"
+                cure = "Match the sensor, the pitch, the cloud and the noise, and check per="
+                warn(f"{problem}, so its covariance may not suit. {cure}.")
+        jacobian = np.stack([(lit.slopes @ self.mean).T] * 3)
+        return Moments(mean, 0 * mean, jacobian, covariance, lambda weights: np.stack([covariance @ weights] * 3))
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -65,9 +98,8 @@ class ResponseMatrix:
         slab = sensor and (as_material(sensor[0]), number("The sensor's depth in mm", sensor[1], above=0))
         chance = _interacting(incident, None if per == "incident" else slab)
         second = None if second is None else frozen(second * chance[..., None])
-        vars(self).update(
-            incident_kev=incident, edges_kev=edges, counts=frozen(mean * chance), second_moment=second, sensor=slab
-        )
+        vars(self).update(incident_kev=incident, edges_kev=edges, sensor=slab)
+        vars(self).update(counts=frozen(mean * chance), second_moment=second)
 
     def __repr__(self) -> str:
         return f"<ResponseMatrix: {len(self.counts)} incident energies, counts up to {self.edges_kev[-1]:g} keV>"
@@ -87,16 +119,15 @@ class ResponseMatrix:
 
     def save_xcist(self, path: str | os.PathLike[str]) -> None:
         """Write XCIST's .mat file. There, set the detector's material and depth to the ``sensor``'s, and no gaps."""
-        from pcdqe.readout.matrix_files import write_xcist
-
         if self.sensor is None:
-            raise InputError(
-                "XCIST's matrices are per interacting photon, so this one needs its sensor. Make it with "
-                "per='incident' and, for example, sensor=('CZT', 1.6)."
-            )
-        every_kev = np.arange(np.ceil(max(self.edges_kev[-1], self.incident_kev[-1] + 1, 160)), dtype=np.float64)
-        counts = self.counts @ shares_in_bins(self.edges_kev, every_kev, 0)
-        write_xcist(path, self.incident_kev, every_kev + 0.5, counts / _interacting(self.incident_kev, self.sensor))
+            cure = "Make it with per='incident' and, for example, sensor=('CZT', 1.6)"
+            raise InputError(f"XCIST's matrices are per interacting photon, so this one needs its sensor. {cure}.")
+        incident = self.incident_kev
+        kev = np.arange(np.ceil(max(self.edges_kev[-1], incident[-1] + 1, 160)), dtype=np.float64)  # bins' lower edges
+        counts = self.counts @ _shares_in_bins(self.edges_kev, kev, 0) / _interacting(incident, self.sensor)
+        variables = {"Evec0": incident, "Dvec0": kev + 0.5, "res_mat": counts}
+        with replacing(as_path(path)) as partial, partial.open("wb") as file:
+            scipy.io.savemat(file, variables | {"n_Ebin0": incident.size, "n_Dbin0": kev.size})
 
     @property
     def energies_kev(self) -> Array:
@@ -130,19 +161,50 @@ class ResponseMatrix:
         Counts are taken to lie evenly within each of the matrix's own bins, so a threshold may fall anywhere.
         """
         thresholds, noise = checked_thresholds(thresholds_kev), checked_noise(noise_rms_kev)
-        shares = shares_in_bins(self.edges_kev, thresholds, noise)
+        edges, filled = self.edges_kev, self.counts.sum(axis=0) > 0
+        shares = _shares_in_bins(edges, thresholds, noise)
         mean, lender = frozen(self.counts @ shares), None
         require_counts(mean, thresholds)
-        warn_of_guesses(self.edges_kev, self.counts.sum(axis=0) > 0, thresholds)
-        second = zeros((*mean.shape, thresholds.size), "Use fewer bins.")
-        if self._lender is not None:
+        if filled[0] and thresholds[0] < edges[0] - 0.5:
+            warn(f"The matrix has no counts below {edges[0]:g} keV, so that is the lowest threshold in effect.")
+        inside = (thresholds[:, None] > edges[:-1] + 1e-6) & (thresholds[:, None] < edges[1:] - 1e-6)
+        if (split := thresholds[inside @ (filled & (np.diff(edges) > WIDEST_SPLIT_KEV))]).size:
+            warn(
+                f"The threshold at {split[0]:g} keV falls inside a wide bin of the matrix, whose counts are split as "
+                "if they lay evenly in it. Put the thresholds on matrix.edges_kev, or give a finer matrix."
+            )
+        # A second moment is pairs of different counts, plus each count with itself, on the diagonal.
+        pairs = zeros((*mean.shape, thresholds.size), "Use fewer bins.")
+        if self._lender is not None:  # the nearest simulated energy's, scaled to keep the correlation coefficients
             lender = BinnedResponse(self._lender[0], thresholds, np.hypot(self._lender[1], noise), None)
-            second += borrowed_pairs(self.incident_kev, mean, lender)
+            nearest = np.abs(self.incident_kev[:, None] - lender.energies_kev).argmin(axis=1)
+            simulated = lender.mean[nearest]
+            scale = np.sqrt(np.divide(mean, simulated, out=np.zeros_like(mean), where=simulated > 1e-9))
+            pairs += (lender.second_moment[nearest] - _diagonals(simulated)) * scale[:, :, None] * scale[:, None, :]
         elif self.second_moment is not None:
-            second += shares.T @ (self.second_moment - diagonals(self.counts)) @ shares
+            pairs += shares.T @ (self.second_moment - _diagonals(self.counts)) @ shares
         else:
-            warn(POISSON)
-        return MatrixBins(self.incident_kev, thresholds, mean, frozen(second + diagonals(mean)), lender)
+            warn(
+                "This matrix holds mean counts alone, so they are taken as Poisson. Where one photon can make several "
+                "counts, that leaves out noise: bounds come out too low, and a DQE too high, even above 1. Give "
+                "second_moment=, or use matrix.with_covariance_of(pcdqe.simulate(a_similar_detector), noise_rms_kev)."
+            )
+        return MatrixBins(self.incident_kev, thresholds, mean, frozen(pairs + _diagonals(mean)), lender)
+
+
+def _diagonals(mean: Array) -> Array:
+    return mean[:, :, None] * np.eye(mean.shape[1])
+
+
+def _shares_in_bins(edges_kev: Array, thresholds_kev: Array, noise_rms_kev: float) -> Array:
+    """``[measured, bin]``: where counts fall that lie evenly between two edges, and then get Gaussian noise."""
+    past = edges_kev[:, None] - thresholds_kev
+    integral = np.maximum(past, 0)  # up to each edge, of the chance to pass each threshold
+    if noise_rms_kev:
+        z = np.abs(past) / noise_rms_kev
+        integral += noise_rms_kev * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * scipy.special.ndtr(-z))
+    shares = -np.diff(np.diff(integral, axis=0) / np.diff(edges_kev)[:, None], append=0)
+    return np.where(shares > 1e-9, shares, 0)  # rounding must not fill an empty bin
 
 
 def _interacting(incident_kev: Array, sensor: Any) -> Array:
@@ -166,9 +228,8 @@ def _edges(incident: Array, measured: Array, shape: tuple[int, ...]) -> Array:
     if shape != (incident.size, measured.size):
         turned = shape[::-1] in ((incident.size, measured.size), (incident.size, measured.size - 1))
         cure = f"It is transposed. {_TURN}" if turned else "Give each row and each column its energy"
-        raise InputError(
-            f"counts has the shape {shape}, for {incident.size} incident and {measured.size} measured energies. {cure}."
-        )
+        energies = f"{incident.size} incident and {measured.size} measured energies"
+        raise InputError(f"counts has the shape {shape}, for {energies}. {cure}.")
     steps = np.diff(measured)
     if not steps.size or np.ptp(steps) > 0.1 * steps.mean():
         raise InputError("The centers in measured_kev are not evenly spaced. Give the bins' edges, which are one more.")

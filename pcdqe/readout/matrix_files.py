@@ -1,4 +1,4 @@
-"""The files of response matrices. The readers return plain arrays."""
+"""Reading the files of response matrices, into plain arrays."""
 
 import re
 from pathlib import Path
@@ -8,11 +8,10 @@ import numpy as np
 import scipy
 
 from pcdqe._base import Array, InputError, warn
-from pcdqe._base.paths import PathLike, as_path, reading, replacing
+from pcdqe._base.paths import PathLike, as_path, reading
 from pcdqe.spectrum.reading import cells
 
 AXES = ("incident_kev", "measured_kev")
-XCIST = ("Evec0", "Dvec0", "res_mat")
 LONG = "three columns: incident energy, measured energy, counts"
 
 
@@ -28,15 +27,13 @@ def read_matrix(name: PathLike, transposed: bool, given: dict[str, Any]) -> dict
         except Exception as error:  # each kind of damage has its own
             raise InputError(f"{path} cannot be read ({error}). Save it again: in MATLAB, with -v7.") from None
     if stored is not None:
-        if missing := [each for each in XCIST if each not in stored]:
+        if missing := [each for each in ("Evec0", "Dvec0", "res_mat") if each not in stored]:
             raise InputError(f"{path} lacks {missing[0]}. XCIST's layout is Evec0, Dvec0 and res_mat[Evec0, Dvec0].")
         rows, columns, counts = stored["Evec0"].ravel(), stored["Dvec0"].ravel(), stored["res_mat"]
         rows, columns = (columns, rows) if transposed else (rows, columns)  # they are named, wherever they lie
         if given.get("per") is None and given.get("sensor") is None:
-            warn(
-                "XCIST's matrices are per interacting photon, and this one is taken as per incident photon. Give the "
-                "sensor's material and depth in mm, such as sensor=('CZT', 1.6), or else per='incident'."
-            )
+            cure = "Give the sensor's material and depth in mm, such as sensor=('CZT', 1.6), or else per='incident'"
+            warn(f"XCIST's matrices are per interacting photon, and this one is taken as per incident photon. {cure}.")
     elif array is not None and (array.ndim != 2 or array.dtype.kind not in "iuf" or not array.size):
         raise InputError(f"{path} holds {array.dtype} in the shape {array.shape}. Save a matrix of numbers.")
     else:
@@ -46,13 +43,6 @@ def read_matrix(name: PathLike, transposed: bool, given: dict[str, Any]) -> dict
         rows, columns, counts = _with_axes(path, table, spare)
     axes = (columns, rows) if transposed else (rows, columns)
     return dict(zip(AXES, axes, strict=True)) | {"counts": counts.T if transposed else counts} | given
-
-
-def write_xcist(name: PathLike, incident_kev: Array, measured_kev: Array, counts: Array) -> None:
-    """Write counts per interacting photon, in bins of 1 keV from 0."""
-    variables = dict(zip(XCIST, (incident_kev, measured_kev, counts), strict=True))
-    with replacing(as_path(name)) as partial, partial.open("wb") as file:
-        scipy.io.savemat(file, variables | {"n_Ebin0": incident_kev.size, "n_Dbin0": measured_kev.size})
 
 
 def _text_table(path: Path) -> list[Array]:
@@ -75,10 +65,8 @@ def _text_table(path: Path) -> list[Array]:
             cure = "Correct it, write 0 for no counts, or delete a row or column that is no part of the matrix"
             raise InputError(f"{path}, line {number}: {row[bad[0]]!r:.30} is not a number. {cure}.")
         if i and len(row) != table[1].size:
-            raise InputError(
-                f"{path} is ragged: line {number} has {len(row)} cells, and line {lines[1][0]} has {table[1].size}. "
-                "Write 0 where a bin holds no counts."
-            )
+            problem = f"line {number} has {len(row)} cells, and line {lines[1][0]} has {table[1].size}"
+            raise InputError(f"{path} is ragged: {problem}. Write 0 where a bin holds no counts.")
     return [table[0][max(label - 1, 0) :], *table[1:]]
 
 
@@ -100,9 +88,7 @@ def _with_axes(path: Path, table: list[Array], spare: int | None) -> tuple[Any, 
         return rows, columns, scipy.sparse.coo_array((values, (i, j))).toarray()
     header = first[1:] if is_numbers or np.isnan(first[0]) else first
     if not ((np.diff(header) > 0).all() and (np.diff(body[:, 0]) > 0).all()):
-        raise InputError(
-            f"The first row and the first column of {path} are not both energies in increasing order. Sort them, or, "
-            "if the file holds counts alone, give incident_kev= and measured_kev=. "
-            f"A list of entries needs numbers alone, in {LONG}."
-        )
+        problem = f"The first row and the first column of {path} are not both energies in increasing order"
+        cure = "Sort them, or, if the file holds counts alone, give incident_kev= and measured_kev="
+        raise InputError(f"{problem}. {cure}. A list of entries needs numbers alone, in {LONG}.")
     return body[:, 0], header, body[:, 1:]

@@ -1,6 +1,9 @@
-"""A photon counter at any flux: dead time, and pulses that pile up."""
+"""A photon counter at any flux: dead time, and pulses that pile up.
 
-import dataclasses
+One channel is solved in closed form, which gives λ, J and the channel's own Σ. Between channels, Σ is as at low flux
+with each pulse's influence in place of its acceptance, plus a small rest, which a replay in time finds.
+"""
+
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,20 +11,21 @@ from typing import ClassVar, NoReturn
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base import Array, InputError, flag, instance, number
-from pcdqe.counts.rows import LEVELS_PER_KEV
+from pcdqe._base import Array, InputError, flag, frozen, in_threads, instance, kernel, number, zeros
+from pcdqe.counts.rows import LEVELS_PER_KEV, Rows
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import Material, as_material
 from pcdqe.readout.base import EMPTY, Moments, Readout, require_counts
 from pcdqe.readout.bins import NOISE_REACH, BinnedResponse, NoiseFloor, checked_noise, nanoseconds
 from pcdqe.readout.pileup_channel import Channel, Counter
-from pcdqe.readout.pileup_moments import ROUNDING, piled_moments, pulse_rates
+from pcdqe.readout.pileup_replay import add_to, covariance_of_rests
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import Incidence, incidence
 
 HIGHEST_KEV, MOST_BINS = 1000, 500
+ROUNDING = 1e-9  # a bin with a smaller share of the counts is lost in the rounding of the Fourier transforms
 MOST_FALSE = 1e5  # false counts for each photon, beside which the photons' own are still clear of `ROUNDING`
 
 
@@ -62,62 +66,47 @@ class MeasuredSpectrum(Spectrum):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class PiledUpResponse(Readout):
-    """Bins with dead time, from ``response.binned(..., pileup=...)``. It serves the tasks at zero frequency.
-
-    Attributes:
-        response, thresholds_kev, noise_rms_kev, noise_floor, pileup: As given to `Response.binned`.
-    """
+    """Bins with dead time, for the tasks at zero frequency. The attributes are as given to `Response.binned`."""
 
     response: CountTable
     thresholds_kev: Array
     noise_rms_kev: float
     noise_floor: NoiseFloor | None
     pileup: Pileup
+    _at_low_flux: BinnedResponse
 
     _NAME: ClassVar[str] = "bins with pile-up"
 
     def __init__(
-        self,
-        response: CountTable,
-        thresholds_kev: ArrayLike,
-        noise_rms_kev: float,
-        floor: NoiseFloor | None,
-        pileup: Pileup,
+        self, response: CountTable, thresholds: ArrayLike, noise_kev: float, floor: NoiseFloor | None, pileup: Pileup
     ) -> None:
         flux = instance("pileup", pileup, Pileup, "pcdqe.Pileup(flux_per_mm2_s=1e8, dead_time_ns=30)").flux_per_mm2_s
         if response.is_summed:
             raise InputError("Charge summing with pile-up is not modeled. Leave out either .summed() or pileup=.")
-        bins = BinnedResponse(response, thresholds_kev, noise_rms_kev, None)
+        bins = BinnedResponse(response, thresholds, noise_kev, None)
         if bins.thresholds_kev[-1] > HIGHEST_KEV or bins.thresholds_kev.size > MOST_BINS:
             raise InputError(f"With pile-up, use at most {MOST_BINS} thresholds, of at most {HIGHEST_KEV} keV.")
         if response.detector.is_scintillator:
             raise InputError("A scintillator counts no pulses, so it has no pile-up. Use response.integrated().")
         if floor is not None:
-            checked_noise(noise_rms_kev, floor)
+            checked_noise(noise_kev, floor)
             other = floor.flux_per_mm2_s
             if not flux or not math.isclose(other or flux, flux, rel_tol=1e-6):
-                raise InputError(
-                    f"pileup has a flux of {flux:g}, and noise_floor one of {other}. Give a flux above 0 once, to "
-                    "Pileup, and make the floor with NoiseFloor(shaping_time_ns=...) alone."
-                )
-        values = response, bins.thresholds_kev, bins.noise_rms_kev, floor, pileup
-        for field, value in zip(dataclasses.fields(self), values, strict=True):
-            object.__setattr__(self, field.name, value)
+                cure = "Give a flux above 0 once, to Pileup, and make the floor with NoiseFloor(shaping_time_ns=...)"
+                raise InputError(f"pileup has a flux of {flux:g}, and noise_floor one of {other}. {cure} alone.")
+        vars(self).update(response=response, thresholds_kev=bins.thresholds_kev, noise_rms_kev=bins.noise_rms_kev)
+        vars(self).update(noise_floor=floor, pileup=pileup, _at_low_flux=bins)
         if (false := self._false(self.thresholds_kev).sum() * response.detector.n_segments) > MOST_FALSE:
-            raise InputError(
-                f"At this flux, noise makes {false:.2g} false counts for each photon, too many for pile-up. Raise the "
-                "lowest threshold, or leave out pileup and give the flux to NoiseFloor."
-            )
+            cure = "Raise the lowest threshold, or leave out pileup and give the flux to NoiseFloor"
+            raise InputError(f"Noise makes {false:.2g} false counts for each photon, too many for pile-up. {cure}.")
 
     def __repr__(self) -> str:
         return f"<PiledUpResponse: {self.thresholds_kev.size} bins, noise {self.noise_rms_kev:g} keV, {self.pileup}>"
 
     def __getattr__(self, name: str) -> NoReturn:
         if not name.startswith("_") and hasattr(BinnedResponse, name):
-            raise InputError(
-                f"Bins with pile-up have no {name}: what one photon does depends on the whole beam. Use "
-                "bins.mean_counts(spectrum) or bins.measured_spectrum(spectrum), or leave out pileup."
-            )
+            cure = "Use bins.mean_counts(spectrum) or bins.measured_spectrum(spectrum), or leave out pileup"
+            raise InputError(f"Bins with pile-up have no {name}: what a photon does depends on the whole beam. {cure}.")
         raise AttributeError(f"A PiledUpResponse has no attribute {name!r}.")
 
     @property
@@ -166,17 +155,42 @@ class PiledUpResponse(Readout):
 
     def moments(self, incidence: Incidence) -> Moments:
         """The mean, the Jacobian and the covariance over a large area and a long time."""
-        found = piled_moments(self.response, self._counter(self.thresholds_kev), incidence)
-        self._require_alive(found.mean, incidence.spectrum, len(incidence.attenuation))
-        return found
+        counts, counter = self.response, self._counter(self.thresholds_kev)
+        photons, slopes, bins = incidence.photons, incidence.slopes, counter.edges.size
+        pulses, *changes = _pulse_rates(counts, np.vstack([photons, slopes]))
+        channels = [Channel(counter, each) for each in pulses]
+
+        # A batch has its own pulses, and so its own influence g. The second derivatives of λ are symmetric, so what
+        # that does to J_l is the sum of ∂g/∂A_l over the batch's pulses. The tables hold g, and then each ∂g/∂A_l.
+        tables = zeros((*pulses.shape, 1 + len(slopes), bins), "Use fewer bins or segments.")
+        for s, channel in enumerate(channels):
+            tables[s, :, 0] = own = channel.influence
+            for k, change in enumerate(changes):
+                step = 1e-4 / incidence.attenuation[k, photons > 0].max()
+                tables[s, :, 1 + k] = (Channel(counter, pulses[s] + step * change[s]).influence - own) / step
+
+        means = np.array([[channel.mean for channel in channels]] * (1 + counts.batches))  # [estimate, segment, bin]
+        jacobian, covariance = np.zeros((len(means), bins, len(slopes))), covariance_of_rests(counts, photons, channels)
+        lit = np.flatnonzero(photons).tolist()
+        for e, (singles, pairs) in zip(lit, in_threads(lambda e: _influences(counts, e, tables), lit), strict=True):
+            scatter = photons[e] * (singles - singles[0])
+            means += scatter[:, :, 0]
+            jacobian += singles[:, :, 0].sum(axis=1)[..., None] * slopes[:, e]
+            jacobian += scatter[:, :, 1:].sum(axis=1).swapaxes(1, 2)
+            covariance += photons[e] * (pairs + pairs.swapaxes(1, 2))
+        for s, channel in enumerate(channels):
+            covariance += counter.covariance(means[:, s], channel.restarts)
+
+        mean, false = means[0].sum(axis=0), sum(each.counted(counter.false, each.added)[0] for each in channels)
+        filled = mean > ROUNDING * mean.sum()
+        covariance *= filled * filled[:, None]
+        real, jacobian = (mean - false) * filled, jacobian * filled[:, None]
+        self._require_alive(real, incidence.spectrum, len(slopes))
+        return Moments(real, false * filled, jacobian, covariance[0], covariance.__matmul__)
 
     @property
     def _photons_per_s(self) -> float:
         return self.pileup.flux_per_mm2_s * self.response.detector.pitch_mm**2
-
-    @property
-    def _at_low_flux(self) -> BinnedResponse:
-        return BinnedResponse(self.response, self.thresholds_kev, self.noise_rms_kev, None)
 
     def _false(self, thresholds_kev: Array) -> Array:
         """One channel's false triggers between thresholds, for each photon on its pixel."""
@@ -195,7 +209,7 @@ class PiledUpResponse(Readout):
         return Counter(levels[0], levels - levels[0], noise, false, dead, summing, pileup.paralyzable)
 
     def _mean(self, spectrum: Spectrum, thresholds_kev: Array) -> Array:
-        pulses = pulse_rates(self.response, incidence(spectrum, self.energies_kev).photons[None])[0]
+        pulses = _pulse_rates(self.response, incidence(spectrum, self.energies_kev).photons[None])[0]
         counter = self._counter(thresholds_kev)
         mean = np.sum([Channel(counter, each).mean for each in pulses], axis=0)
         return mean * (mean > ROUNDING * mean.sum())
@@ -212,3 +226,54 @@ class PiledUpResponse(Readout):
                     f"At {self.pileup.flux_per_mm2_s:g} photons per mm² and second {left}, so pile-up leaves this task "
                     "a DQE of zero. Use a lower flux, a shorter dead time, smaller pixels or more segments."
                 )
+
+
+def _pulse_rates(counts: CountTable, weights: Array) -> Array:
+    """``[k, segment, level]``: the pulses of one incident photon, with ``weights[k, energy]``."""
+
+    def count() -> Array:
+        rates = np.zeros((len(weights), counts.detector.n_segments, counts.levels))
+        for e in np.flatnonzero(weights[0]).tolist():
+            cells = _segments(counts, e) * np.int64(counts.levels) + counts.rows(e)["level"]
+            pulses = np.bincount(cells, None, rates[0].size).reshape(rates[0].shape)
+            rates += np.multiply.outer(weights[:, e] / counts.photons[e], pulses)
+        return frozen(rates)
+
+    return counts.cached(("pulses", weights.tobytes()), count)
+
+
+def _influences(counts: CountTable, e: int, tables: Array) -> tuple[Array, Array]:
+    """The estimates of the ``singles`` and ``pairs`` of `_add_influences`, for one photon of energy ``e``."""
+    rows, estimates, bins = counts.rows(e), 1 + counts.batches, tables.shape[-1]
+    singles, pairs = np.zeros((estimates, len(tables), *tables.shape[2:])), np.zeros((estimates, bins, bins))
+    order = np.argsort((rows["photon"] % counts.batches).astype(np.uint8), kind="stable")
+    _add_influences(rows, order, _segments(counts, e), tables, singles[1:], pairs[1:], np.zeros(bins))
+    singles[0], pairs[0] = singles.sum(axis=0), pairs.sum(axis=0)
+    return (singles.T * counts.shares[e]).T, (pairs.T * counts.shares[e]).T
+
+
+def _segments(counts: CountTable, e: int) -> NDArray[np.uint8]:
+    start, stop = counts.starts[e : e + 2]
+    return np.zeros(stop - start, np.uint8) if counts.segment is None else counts.segment[start:stop].copy()
+
+
+@kernel(_nrt=False)
+def _add_influences(
+    rows: Rows,
+    order: NDArray[np.int64],  # of the rows, batch by batch, which keeps one batch's pairs in the cache
+    segment: NDArray[np.uint8],  # [row]
+    tables: Array,  # [segment, level, k, bin]
+    singles: Array,  # [batch, segment, k, bin]: the sum of the tables over pulses
+    pairs: Array,  # [batch, bin, bin]: the sum of their products at k = 0, over each photon's pairs of pulses
+    earlier: Array,  # [bin]: room for the influence of a photon's pulses so far
+) -> None:
+    for r in order:
+        batch, table = rows[r].photon % np.uint32(len(pairs)), tables[segment[r], rows[r].level]
+        for k in range(len(table)):
+            add_to(singles[batch, segment[r], k], 1.0, table[k])
+        if r > 0 and rows[r].photon == rows[r - 1].photon:
+            for j in range(earlier.size):
+                add_to(pairs[batch, j], earlier[j], table[0])
+        else:
+            earlier.fill(0)
+        add_to(earlier, 1.0, table[0])

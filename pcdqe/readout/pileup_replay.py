@@ -2,14 +2,13 @@
 
 A channel's counts are the sum of its pulses' `Channel.influence`, and a *rest* that is uncorrelated with any such sum.
 The rests of two channels are correlated only where two photons reach both at about the same time. That has no closed
-form. Covariance needs only two channels at a time, so no patch of pixels is simulated, and nothing wraps around.
+form. Covariance needs only a *link* at a time, two channels at one offset, so no patch of pixels is simulated.
 """
 
 import bisect
-import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,14 +23,6 @@ BLOCKS, WARM_UP = 512, 64  # of two dead times: for each batch of one run, and b
 PHOTONS_PER_RUN = 100_000  # of the table, so that the error of the replay falls with that of the transport
 WEAKEST, HEAVIEST, MOST_LINKS = 5e-4, 20, 64  # which links are replayed: see `covariance_of_rests`
 Indices = NDArray[np.int64]
-
-
-class Link(NamedTuple):
-    """Two channels at one offset, and the events that they see."""
-
-    channels: tuple[Channel, Channel]
-    pulses: Indices  # [2, event]: a level, 0 for no pulse, or −1 − cell for a false count
-    rates: Array  # [event]
 
 
 def covariance_of_rests(counts: CountTable, photons: Array, channels: list[Channel]) -> Array:
@@ -51,7 +42,7 @@ def covariance_of_rests(counts: CountTable, photons: Array, channels: list[Chann
     resolved = (strength > WEAKEST * (1 + x) ** 2) & (x < HEAVIEST)
     chosen = [k for k in np.argsort(-strength, kind="stable")[:MOST_LINKS] if resolved[k]]
 
-    def runs() -> Iterator[tuple[Link, int, list[int]]]:
+    def runs() -> Iterator[tuple[Any, ...]]:
         for k in chosen:
             a, b = first[link_of == k], second[link_of == k]
             alone = segment == ends[:, k, None]
@@ -60,12 +51,12 @@ def covariance_of_rests(counts: CountTable, photons: Array, channels: list[Chann
             own = [np.append(level[rows], -1 - false) for rows in alone]
             events = np.block([[level[a], own[0], 0 * own[1]], [level[b], 0 * own[0], own[1]]])
             rates = np.concatenate([rate[a], *(np.append(rate[rows], counter.false[false]) for rows in alone)])
-            link = Link((channels[ends[0, k]], channels[ends[1, k]]), events, rates)
+            link = [channels[end] for end in ends[:, k]], events, rates
             repeats = math.ceil(max(counts.photons.sum() / PHOTONS_PER_RUN, 16) / len(chosen) / (1 + x[k] / 4))
-            yield from ((link, repeats, [counts.seed or 0, k, run]) for run in range(repeats))
+            yield from ((*link, counts.batches, repeats, [counts.seed or 0, k, run]) for run in range(repeats))
 
     batches = np.zeros((counts.batches, counter.edges.size, counter.edges.size))
-    for found in in_threads(functools.partial(_run, counts.batches), runs()):
+    for found in in_threads(lambda job: _run(*job), runs()):
         batches += found + found.swapaxes(1, 2)
     whole, correlation[chosen] = batches.mean(axis=0), 0
     left_out = np.bincount(ends.ravel(), np.tile(correlation, 2), len(channels))
@@ -93,15 +84,17 @@ def _sample(counts: CountTable, photons: Array) -> tuple[Indices, Indices, Array
     return rows["level"].astype(np.int64), segment, photons[energy] / taken[energy], first, second, key
 
 
-def _run(batches: int, job: tuple[Link, int, list[int]]) -> Array:
-    """``[batch, bin, bin]``: one run's share of the covariance between the rests of a link's channels."""
-    link, repeats, seed = job
-    random, counter, blocks = np.random.default_rng(seed), link.channels[0].counter, WARM_UP + batches * BLOCKS + 3
-    drawn = random.poisson(link.rates * 2 * counter.dead * blocks)
-    pulses = link.pulses[:, random.permutation(np.repeat(np.arange(drawn.size), drawn))]
+def _run(ends: list[Channel], events: Indices, rates: Array, batches: int, repeats: int, seed: list[int]) -> Array:
+    """``[batch, bin, bin]``: one run's share of the covariance between the rests of a link's two ``ends``.
+
+    ``events[end, event]`` is a level, 0 for no pulse, or −1 − cell for a false count. They come at ``rates[event]``.
+    """
+    random, counter, blocks = np.random.default_rng(seed), ends[0].counter, WARM_UP + batches * BLOCKS + 3
+    drawn = random.poisson(rates * 2 * counter.dead * blocks)
+    pulses = events[:, random.permutation(np.repeat(np.arange(drawn.size), drawn))]
     times = random.exponential(size=drawn.sum() + 1).cumsum()
     times, shared, rests = times[:-1] * (2 * blocks / times[-1]), pulses.all(axis=0), []
-    for channel, own in zip(link.channels, pulses, strict=True):
+    for channel, own in zip(ends, pulses, strict=True):
         noisy = np.floor(own + random.normal(-counter.lowest, counter.noise, own.size)).astype(np.int64)
         train = times, np.maximum(own, 0), np.where(own > 0, noisy, -1 - own)
         tables = counter.bin_of, channel.by_firing, channel.by_joining, counter.dead * channel.mean

@@ -7,12 +7,13 @@ place share a wave along x, and terms on one line share a wave along y. The orde
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, Inexact, frozen, in_threads, inline, kernel, zeros
+from pcdqe._base import Array, Inexact, Integers, frozen, in_threads, inline, kernel, zeros
 from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Reading
@@ -22,29 +23,12 @@ GRID_WASTE = 3  # frequencies are filled up to a grid if that makes at most this
 
 # x and y are pixel × ENTRY_CELLS + entry cell. A count's `other` is its energy's index; a pair's is its second level.
 TERM = np.dtype([("x", "i4"), ("y", "i4"), ("level", "u2"), ("other", "u2"), ("energy", "u2"), ("batch", "u2")])
-
-
-class Terms(NamedTuple):
-    """Sorted terms, of which batch b has ``table[starts[b]:starts[b + 1]]``, and the farthest pixel along x and y."""
-
-    table: NDArray[np.void]
-    starts: NDArray[np.intp]
-    reach: tuple[int, int]
-
-
-class Wave(NamedTuple):
-    """cos(a − b) = cos a cos b + sin a sin b, tabulated for a pixel's angle a and an entry cell's angle b."""
-
-    pixel_cos: Array  # [pixel + reach, frequency]
-    pixel_sin: Array
-    cell_cos: Array  # [cell, frequency]
-    cell_sin: Array
+Terms = NDArray[np.void]
+Wave = tuple[Array, Array, Array, Array]  # cos and sin, by [pixel + reach, frequency] and then by [cell, frequency]
 
 
 @kernel
-def _list_terms(
-    table: Rows, starts: NDArray[np.int64], begin: int, end: int, batches: int, pairs: bool, out: NDArray[np.void]
-) -> int:
+def _list_terms(table: Rows, starts: Integers, begin: int, end: int, batches: int, pairs: bool, out: Terms) -> int:
     """How many terms rows ``begin`` to ``end`` make. They go into ``out`` as `TERM`, as far as it has room."""
     n = 0
     for e in range(starts.size - 1):
@@ -55,41 +39,39 @@ def _list_terms(
             for partner in range(first, r if pairs else r + 1):
                 if n < out.size:
                     term, other = out[n], table[partner]
-                    term.x = np.int64(one.column) * ENTRY_CELLS + (
-                        -ENTRY_CELLS * other.column if pairs else one.entry_x
-                    )
-                    term.y = np.int64(one.row) * ENTRY_CELLS + (-ENTRY_CELLS * other.row if pairs else one.entry_y)
+                    x = -ENTRY_CELLS * other.column if pairs else one.entry_x
+                    y = -ENTRY_CELLS * other.row if pairs else one.entry_y
+                    term.x, term.y = np.int64(one.column) * ENTRY_CELLS + x, np.int64(one.row) * ENTRY_CELLS + y
                     term.level, term.other = one.level, other.level if pairs else e
                     term.energy, term.batch = e, np.uint32(one.photon) % np.uint32(batches)
                 n += 1
     return n
 
 
-def _sorted_terms(response: CountTable, begin: int, end: int, pairs: bool) -> Terms:
-    rows = response.table, response.starts, begin, end, response.batches, pairs
-    terms = np.empty(_list_terms(*rows, np.empty(0, TERM)), TERM)
-    _list_terms(*rows, terms)
-    # Keys of 16 bits sort in linear time. Two far places that share a key only interleave, which changes no sum.
-    x, y = terms["x"], terms["y"]
-    keys = [x // ENTRY_CELLS, y // ENTRY_CELLS] if pairs else [y]
-    terms = terms.take(np.lexsort([key.astype(np.uint16) for key in (*keys, terms["batch"])]))
-    reach_x, reach_y = (int(np.abs(axis).max(initial=0)) // ENTRY_CELLS + 1 for axis in (x, y))
-    return Terms(terms, np.searchsorted(terms["batch"], np.arange(response.batches + 1)), (reach_x, reach_y))
-
-
-def _pieces(response: CountTable, pairs: bool) -> Iterable[Terms]:
-    rows = response.table.size
+def _pieces(response: CountTable, pairs: bool) -> Iterable[tuple[list[Terms], list[int]]]:
+    """For each piece of the table, the sorted terms of each batch, and the farthest pixel along x and y."""
+    rows, batches = response.table.size, response.batches
     step = max(1, int(TERMS_AT_ONCE / max(1, rows / response.photons.sum())))
-    if rows <= step:
-        return [response.cached(("terms", pairs), lambda: _sorted_terms(response, 0, rows, pairs))]
-    return (_sorted_terms(response, begin, begin + step, pairs) for begin in range(0, rows, step))
+
+    def piece(begin: int = 0) -> tuple[list[Terms], list[int]]:
+        source = response.table, response.starts, begin, begin + step, batches, pairs
+        terms = np.empty(_list_terms(*source, np.empty(0, TERM)), TERM)
+        _list_terms(*source, terms)
+        # Keys of 16 bits sort in linear time. Two far places that share a key only interleave, which changes no sum.
+        keys = [terms["x"] // ENTRY_CELLS, terms["y"] // ENTRY_CELLS] if pairs else [terms["y"]]
+        terms = terms.take(np.lexsort([key.astype(np.uint16) for key in (*keys, terms["batch"])]))
+        reach = [int(np.abs(terms[axis]).max(initial=0)) // ENTRY_CELLS + 1 for axis in "xy"]
+        return np.split(terms, np.searchsorted(terms["batch"], np.arange(1, batches))), reach
+
+    return [response.cached(("terms", pairs), piece)] if rows <= step else map(piece, range(0, rows, step))
 
 
 def _wave(cycles: Array, reach: int, sine: bool, pairs: bool) -> Wave:
+    """cos(a − b) = cos a cos b + sin a sin b, tabulated for a pixel's angle a and an entry cell's angle b."""
     pixel = 2 * np.pi * np.outer(np.arange(-reach, reach + 1), cycles)
     cell = 2 * np.pi * np.outer([0] if pairs else entry_mm(np.arange(ENTRY_CELLS), 1), cycles)
     cos, sin = np.cos(pixel), np.sin(pixel)
-    return Wave(*((sin, -cos) if sine else (cos, sin)), np.cos(cell), np.sin(cell))
+    return (*((sin, -cos) if sine else (cos, sin)), np.cos(cell), np.sin(cell))
 
 
 @inline(fastmath={"contract"})
@@ -101,23 +83,13 @@ def _evaluate(wave: Wave, place: int, out: Array) -> None:
 
 
 @kernel(fastmath={"contract"})
-def _add_waves(
-    terms: NDArray[np.void],
-    bins: Reading,
-    others: Reading,
-    scale: Array,
-    along_x: Wave,
-    along_y: Wave,
-    grid: bool,
-    out: Array,
-) -> None:
+def _add_waves(terms: Terms, bins: Reading, others: Reading, scale: Array, x: Wave, y: Wave, out: Array) -> None:
     """Add scale[energy] × bins[level, j] × others[other, k] × wave(x) × wave(y) to ``out[j × len(k) + k, :, :]``.
 
-    On a ``grid`` the last two axes are fy and fx. Otherwise the first has length 1, and fx[i] goes with fy[i].
+    On a grid the last two axes are fy and fx. Otherwise the first has length 1, and fx[i] goes with fy[i].
     """
-    channels, rows, width = out.shape
-    stride = others.mean.shape[1]
-    wave_x, wave_y = np.empty(width), np.empty(along_y.cell_cos.shape[1])
+    (channels, rows, width), stride = out.shape, others.mean.shape[1]
+    wave_x, wave_y = np.empty(width), np.empty(y[0].shape[1])
     point, line = np.zeros(channels), np.zeros((channels, width))  # the sums so far at this place, and on this line
     at_point, on_line = np.empty(channels + 1, np.uint64), np.empty(channels + 1, np.uint64)  # their channels in use
     is_on_line = np.zeros(channels, np.bool_)
@@ -135,7 +107,7 @@ def _add_waves(
                     point_size += (before == 0) & (point[c] != 0)  # no weight is negative
         line_ends = t + 1 == terms.size or terms[t + 1].y != term.y
         if point_size and (line_ends or terms[t + 1].x != term.x):
-            _evaluate(along_x, term.x, wave_x)
+            _evaluate(x, term.x, wave_x)
             for n in range(point_size):
                 c = at_point[n]
                 weight, point[c] = point[c], 0
@@ -146,10 +118,10 @@ def _add_waves(
                 is_on_line[c] = True
             point_size = 0
         if line_size and line_ends:
-            _evaluate(along_y, term.y, wave_y)
+            _evaluate(y, term.y, wave_y)
             for n in range(line_size):
                 c = on_line[n]
-                if grid:
+                if rows == wave_y.size:
                     for m in range(rows):
                         weight = wave_y[m]
                         for i in range(width):
@@ -163,7 +135,7 @@ def _add_waves(
             line_size = 0
 
 
-def _sums(response: CountTable, bins: Reading, others: Reading, scale: Array, cycles: Array, pairs: bool) -> Inexact:
+def _sums(response: CountTable, bins: Reading, others: Reading, photons: Array, cycles: Array, pairs: bool) -> Inexact:
     """Each batch's part of the whole sum, shape (batches, frequencies, bins, k).
 
     exp(−i(a + b)) is made of four products of a cosine or sine of a with one of b. In an even response the three with
@@ -175,24 +147,22 @@ def _sums(response: CountTable, bins: Reading, others: Reading, scale: Array, cy
     if not grid:
         (fx, fy), ix, iy = sizes.T, np.arange(len(cycles)), np.zeros_like(iy)
     shape = response.batches, bins.mean.shape[1] * others.mean.shape[1], fy.size if grid else 1, fx.size
-    mirrored = response.is_mirrored
+    mirrored, scale = response.is_mirrored, photons / response.photons
     sines = [(False, True) if axis.any() and not mirrored else (False,) for axis in (fx, fy)]
     total = zeros((*shape[:2], len(cycles)), "Use fewer bins.", float if mirrored else complex)
-    for terms in _pieces(response, pairs):
+
+    def product(batches: list[Terms], waves: list[Wave]) -> NDArray[Any]:
+        out = zeros(shape, "Use fewer bins.")
+        list(in_threads(lambda b: _add_waves(batches[b], bins, others, scale, *waves, out[b]), range(len(out))))
+        return out[:, :, iy, ix]
+
+    for batches, reach in _pieces(response, pairs):
         for sine in itertools.product(*sines):
-            waves = [_wave(*axis, pairs) for axis in zip((fx, fy), terms.reach, sine, strict=True)]
-            part: NDArray[Any] = _by_batch(terms, (bins, others, scale, *waves, grid), shape)[:, :, iy, ix]
+            part = product(batches, [_wave(*axis, pairs) for axis in zip((fx, fy), reach, sine, strict=True)])
             for axis in np.flatnonzero(sine):
                 part = part * (-1j * np.sign(cycles[:, axis]))
             total += part
     return total.swapaxes(1, 2).reshape(response.batches, len(cycles), bins.mean.shape[1], -1)
-
-
-def _by_batch(terms: Terms, arguments: tuple[Any, ...], shape: tuple[int, ...]) -> Array:
-    out = zeros(shape, "Use fewer bins.")
-    batches = np.split(terms.table, terms.starts[1:-1])
-    list(in_threads(lambda b: _add_waves(batches[b], *arguments, out[b]), range(len(out))))
-    return out
 
 
 def _estimates(parts: Inexact, response: CountTable, photons: Array) -> Inexact:
@@ -210,13 +180,13 @@ def count_sums(response: CountTable, bins: Reading, photons: Array, factors: Arr
     by_energy = np.array(factors.T, order="C")
     every = np.zeros(len(by_energy), np.uint32)
     others = Reading(*(frozen(array) for array in (by_energy, by_energy, every, every + len(factors))))
-    parts = _sums(response, bins, others, photons / response.photons, cycles, pairs=False)
+    parts = _sums(response, bins, others, photons, cycles, pairs=False)
     return _estimates(parts, response, photons) * np.sinc(cycles / ENTRY_CELLS).prod(axis=1)[:, None, None]
 
 
 def pair_sums(response: CountTable, bins: Reading, photons: Array, cycles: Array) -> Inexact:
     """The cross-spectrum that pairs of different counts make, shape (1 + batches, frequencies, j, k)."""
-    parts = _sums(response, bins, bins, photons / response.photons, cycles - cycles.round(), pairs=True)
+    parts = _sums(response, bins, bins, photons, cycles - cycles.round(), pairs=True)
     return _estimates(parts + parts.conj().swapaxes(2, 3), response, photons)
 
 
@@ -227,22 +197,19 @@ def pair_operator(
 
     The pairs stay in a sparse matrix over levels for each batch, which meets the bins only in a product.
     """
-    from scipy import sparse
-
-    levels, batches = len(bins.mean), response.batches
-    stacked = sparse.csr_array((batches * levels, levels))
-    for terms, _, _ in _pieces(response, pairs=True):
-        a, b = (2 * np.pi * f * (terms[axis] // ENTRY_CELLS) for f, axis in zip(cycles, "xy", strict=True))
-        wave = np.cos(a) * np.cos(b) if response.is_mirrored else np.exp(-1j * (a + b))
-        places = terms["batch"].astype(np.int32) * levels + terms["level"], terms["other"]
-        stacked += sparse.coo_array(((photons / response.photons)[terms["energy"]] * wave, places), stacked.shape)
-    parts = [stacked[batch * levels : (batch + 1) * levels] for batch in range(batches)]
+    shape, scale = (len(bins.mean),) * 2, photons / response.photons
+    parts = [scipy.sparse.csr_array(shape) for _ in range(response.batches)]
+    for batches, _ in _pieces(response, pairs=True):
+        for batch, terms in enumerate(batches):
+            a, b = (2 * np.pi * f * (terms[axis] // ENTRY_CELLS) for f, axis in zip(cycles, "xy", strict=True))
+            wave = scale[terms["energy"]] * (np.cos(a) * np.cos(b) if response.is_mirrored else np.exp(-1j * (a + b)))
+            parts[batch] += scipy.sparse.coo_array((wave, (terms["level"], terms["other"])), shape)
 
     def times(weights: Inexact) -> Inexact:
         by_level = bins.mean @ weights
         products = np.array([[part @ by_level + part.T.conj() @ by_level] for part in parts])
         return bins.mean.T @ _estimates(products, response, photons)
 
-    by_level = sparse.csr_array(bins.mean)
+    by_level = scipy.sparse.csr_array(bins.mean)
     one_way = by_level.T @ (sum(parts) @ by_level).toarray()
     return one_way + one_way.conj().T, times
