@@ -1,5 +1,6 @@
 """Gaussian clouds of charge, cut at the borders of the pixels."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ class Channels(NamedTuple):
     borders_mm: Array  # [segment − 1]: z of each border between two segments
 
     @classmethod
+    @functools.lru_cache(maxsize=16)
     def of(cls, detector: Detector) -> "Channels":
         has_width = isinstance(detector.cloud, ChargeCloud) and detector.cloud.sigma_um(1) > 0
         loses = bool(detector.edge_on and detector.lose_charge_at_faces and has_width)

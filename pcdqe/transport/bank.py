@@ -7,6 +7,8 @@ Each particle has its own stream of random numbers, so that its history does not
 generator is SplitMix64 (Steele, Lea and Flood, 2014): a counter, scrambled.
 """
 
+import functools
+
 import numpy as np
 
 from pcdqe._base import ARITHMETIC, inline
@@ -40,6 +42,7 @@ Bank = np.record  # of BANK
 Queued = tuple[int, int, int]  # the lengths of the queues absorbed, compton and rayleigh
 
 
+@functools.lru_cache(maxsize=8)
 def stream_key(seed: int, energy_kev: float) -> np.uint64:
     """The number from which the streams of all photons of one seed and energy derive."""
     return np.random.SeedSequence([int(np.float64(energy_kev).view(np.uint64)), seed]).generate_state(1, np.uint64)[0]
