@@ -1,5 +1,6 @@
 """The Fisher matrix of binned counts, and the tasks that are measured with it."""
 
+import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, Inexact, InputError
-from pcdqe.counts.batches import NUDGE, Estimate, estimate
+from pcdqe._base import Array, Inexact, InputError, frozen
+from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.materials import Material, as_material
 from pcdqe.readout.base import EMPTY
 
@@ -82,19 +83,24 @@ def fisher_estimates(
 
 def estimate_with_bias(function: Callable[[Any], Any], fisher: Inexact, bias: Inexact) -> Estimate:
     """A ``function`` of the Fisher matrix, with an error that includes the bias from Monte Carlo noise."""
-    found = estimate(function, fisher)
-    shift = np.abs(function((fisher[0] + NUDGE * bias)[None])[0] - found.value) / NUDGE
-    error = np.hypot(found.error, shift)
-    return Estimate(found.value, error if error.ndim else float(error))
+    return estimate(function, fisher, bias=bias)
 
 
 def to_relative(ideal: Array) -> Array:
     """T, for which A = T a gives path lengths a whose ideal Fisher matrix is 1. The last a is the last A, scaled.
 
     A Fisher matrix in these units is well conditioned, however alike the materials are or however unlike in density.
+    If not even the ideal detector can separate them, T is 1.
     """
+    return _to_relative(tuple(map(tuple, ideal.tolist())))
+
+
+@functools.lru_cache(maxsize=128)
+def _to_relative(rows: tuple[tuple[float, ...], ...]) -> Array:
+    if not separable(ideal := np.array(rows)):
+        return frozen(np.eye(len(ideal)))
     scale = 1 / np.sqrt(ideal.diagonal())
-    return scale[:, None] * np.triu(np.linalg.inv(np.linalg.cholesky(ideal * scale * scale[:, None])).T)
+    return frozen(scale[:, None] * np.triu(np.linalg.inv(np.linalg.cholesky(ideal * scale * scale[:, None])).T))
 
 
 def extreme_dqe(relative_fisher: Array, change: Array) -> Array:
@@ -117,7 +123,7 @@ def separable(fisher: Array) -> NDArray[np.bool_]:
 def require_separable(fisher: Array, ideal: Array, basis: tuple[Material, ...], counts: Array) -> None:
     """Refuse a basis whose path lengths cannot all be estimated, and say why."""
     filled = int((counts > EMPTY).sum())
-    if filled >= len(basis) and separable(fisher) and separable(ideal):
+    if filled >= len(basis) and separable(np.array([fisher, ideal])).all():
         return
     names = ", ".join(material.name for material in basis)
     if not separable(ideal):

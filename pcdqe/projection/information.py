@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdqe._base import Array, Inexact, InputError
 from pcdqe.materials import Material
-from pcdqe.projection.fisher import fisher_estimates, require_separable, separable, to_relative
+from pcdqe.projection.fisher import fisher_estimates, require_separable, to_relative
 from pcdqe.readout.base import Moments, Readout, as_readout, require_counts
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.spectrum import Spectrum
@@ -65,7 +65,7 @@ def exposures(bins: Readouts, spectrum: Spectra, basis: tuple[Material, ...]) ->
 def mean_over(exposures: list[Exposure], stacks: Sequence[Inexact]) -> Array:
     """The mean of a stack of estimates for each exposure. Exposures are independent, so their information adds."""
     estimates = min(map(len, stacks))
-    return np.sum([each.share * stack[:estimates] for each, stack in zip(exposures, stacks, strict=True)], axis=0)
+    return sum(each.share * stack[:estimates] for each, stack in zip(exposures, stacks, strict=True))  # type: ignore
 
 
 def information(bins: Readouts, spectrum: Spectra, basis: tuple[Material, ...], relative: bool = False) -> Information:
@@ -78,7 +78,7 @@ def information(bins: Readouts, spectrum: Spectra, basis: tuple[Material, ...], 
     for exposure, each in zip(taken, moments, strict=True):
         require_counts(each.mean, exposure.bins.thresholds_kev)
     ideal = mean_over(taken, [exposure.incidence.ideal for exposure in taken])
-    change = to_relative(ideal) if relative and separable(ideal) else np.eye(len(basis))
+    change = to_relative(ideal) if relative else np.eye(len(basis))
     parts = [fisher_estimates(each.jacobian @ change, each.covariance, each.covariance_times) for each in moments]
     fisher, bias = (mean_over(taken, each) for each in zip(*parts, strict=True))
     if relative:

@@ -4,6 +4,8 @@ One pass over the table gives histograms of single counts and of pairs, weighted
 new thresholds or noise only contract them with a new `Reading`, whatever the number of photons.
 """
 
+import functools
+
 import numpy as np
 
 from pcdqe._base import Array, Integers, kernel
@@ -15,40 +17,31 @@ from pcdqe.spectrum.grid import Incidence
 COARSE = 10  # cells of 0.1 keV in one cell of the batches' pair tables
 
 
-def _span_kev(counts: CountTable, photons: Array) -> int:
-    return int(counts.top_levels[photons > 0].max()) // LEVELS_PER_KEV + 1
-
-
 def single_histograms(counts: CountTable, photons: Array, slopes: Array) -> Array:
     """``[estimate, k, level]``: the counts weighted by ``photons[energy]``, and then by each row of ``slopes``."""
     weights = np.vstack([photons, slopes])
 
     def count() -> Array:
-        singles = np.zeros((counts.batches, _span_kev(counts, photons) * LEVELS_PER_KEV, len(weights)))
-        whole = np.zeros(singles.shape[1:])
+        kev = int(counts.top_levels[photons > 0].max()) // LEVELS_PER_KEV + 1
+        singles = np.zeros((1 + counts.batches, kev * LEVELS_PER_KEV, len(weights)))
         for e in np.flatnonzero(photons):
-            _add_singles(counts.rows(e), counts.shares[e], weights[:, e].copy(), whole, singles)
-        return np.concatenate([whole[None], singles]).swapaxes(1, 2).copy()
+            _add_singles(counts.rows(e), counts.shares[e], weights[:, e].copy(), singles[0], singles[1:])
+        return singles.swapaxes(1, 2).copy()
 
     return counts.cached(("singles", weights.tobytes()), count)
 
 
-def pair_histograms(counts: CountTable, photons: Array) -> tuple[Array, Array]:
+def _pair_histograms(counts: CountTable, photons: Array, kev: int) -> tuple[Array, Integers, Array]:
     """One photon's unordered pairs of counts, weighted by ``photons[energy]``. Every basis shares them.
 
-    The whole's are by (lower, higher) in cells of 0.1 keV. For an error, cells of 1 keV are enough: those are by
-    (batch, lower, higher), less the batches' mean.
+    The whole's are by (lower, higher) in cells of 0.1 keV, and come with their `_spans`. For an error, cells of 1 keV
+    are enough: those are by (batch, lower, higher), less the batches' mean.
     """
-
-    def count() -> tuple[Array, Array]:
-        kev = _span_kev(counts, photons)
-        whole, by_batch = np.zeros((kev * COARSE,) * 2), np.zeros((counts.batches, kev, kev))
-        for e in np.flatnonzero(photons):
-            _add_pair_cells(counts.rows(e), photons[e] * counts.shares[e], whole, by_batch)
-        lower = np.flatnonzero(by_batch.any(axis=(0, 2))).max(initial=0) + 1  # it has at most half of the energy
-        return whole[: lower * COARSE].copy(), (by_batch - by_batch.mean(axis=0))[:, :lower].copy()
-
-    return counts.cached(("pairs", photons.tobytes()), count)
+    whole, by_batch = np.zeros((kev * COARSE,) * 2), np.zeros((counts.batches, kev, kev))
+    for e in np.flatnonzero(photons):
+        _add_pair_cells(counts.rows(e), photons[e] * counts.shares[e], whole, by_batch)
+    lower = np.flatnonzero(by_batch.any(axis=(0, 2))).max(initial=0) + 1  # it has at most half of the energy
+    return whole[: lower * COARSE].copy(), _spans(whole), (by_batch - by_batch.mean(axis=0))[:, :lower].copy()
 
 
 @kernel
@@ -76,44 +69,45 @@ def _add_pair_cells(rows: Rows, shares: Array, whole: Array, by_batch: Array) ->
             by_batch[batch, lower // COARSE, higher // COARSE] += shares[1 + batch]
 
 
+def _spans(rows: Array) -> Integers:
+    """``[2, row]``: where each row's entries above zero start and stop."""
+    filled = rows > 0
+    return np.array([filled.argmax(axis=1), (rows.shape[1] - filled[:, ::-1].argmax(axis=1)) * filled.any(axis=1)])
+
+
 @kernel(fastmath={"reassoc", "contract"})
-def _contract(values: Array, by_bin: Array, starts: Integers, stops: Integers, out: Array) -> None:
-    """``out[i, j]`` = Σ ``values[i, cell] * by_bin[j, cell]``, for the cells from ``starts[j]`` up to ``stops[j]``."""
+def _contract(values: Array, spans: Integers, by_bin: Array, bin_spans: Integers, out: Array) -> None:
+    """``out = values @ by_bin.T``, without the zeros outside the `_spans` of both, which are most."""
     for i in range(len(values)):
         for j in range(len(by_bin)):
-            total = 0.0
-            for cell in range(np.uint64(starts[j]), np.uint64(stops[j])):
+            start, stop, total = max(spans[0, i], bin_spans[0, j]), min(spans[1, i], bin_spans[1, j]), 0.0
+            for cell in range(np.uint64(start), np.uint64(stop)):
                 total += values[i, cell] * by_bin[j, cell]
             out[i, j] = total
-
-
-def _binned(values: Array, weights: Array) -> Array:
-    """``values[..., cell] @ weights[cell, bin]``. It skips the zeros on either side of each bin, which are most."""
-    cells = values.shape[-1]
-    by_bin, out = np.array(weights[:cells].T, order="C"), np.empty((*values.shape[:-1], weights.shape[1]))
-    starts, stops = (by_bin > 0).argmax(axis=1), (cells - (by_bin[:, ::-1] > 0).argmax(axis=1)) * by_bin.any(axis=1)
-    _contract(np.ascontiguousarray(values).reshape(-1, cells), by_bin, starts, stops, out.reshape(-1, len(by_bin)))
-    return out
 
 
 def linear_moments(
     counts: CountTable, reading: Reading, incidence: Incidence, false_counts: Array, false_variance: Array
 ) -> Moments:
     """The moments of readings that are sums over counts."""
-    singles = single_histograms(counts, incidence.photons, incidence.slopes)
-    (pairs, pairs_by_batch), levels = pair_histograms(counts, incidence.photons), singles.shape[-1]
-    means = _binned(singles, reading.mean)
-    alone = _binned(singles[:, 0], reading.square) + false_variance  # each count with itself, by (estimate, bin)
-    fine = np.ascontiguousarray(reading.mean[1:levels:2])  # a count that has a partner has an odd level
-    coarse = np.einsum("ckj->cj", fine.reshape(-1, COARSE, fine.shape[1])) / COARSE
-    one_way = _binned(_binned(pairs, fine).T, fine)
+    photons, singles = incidence.photons, single_histograms(counts, incidence.photons, incidence.slopes)
+    levels = singles.shape[-1]
+    count_pairs = functools.partial(_pair_histograms, counts, photons, levels // LEVELS_PER_KEV)
+    pairs, spans, pairs_by_batch = counts.cached(("pairs", photons.tobytes()), count_pairs)
+    means = np.tensordot(singles, reading.mean[:levels], 1)
+    squares = means[:, 0] if reading.square is reading.mean else singles[:, 0] @ reading.square[:levels]
+    alone = squares + false_variance  # each count with itself, by (estimate, bin)
+    fine = np.array(reading.mean[1:levels:2].T, order="C")  # a count that has a partner has an odd level
+    coarse = np.einsum("jck->cj", fine.reshape(len(fine), -1, COARSE)) / COARSE
+    _contract(pairs, spans, fine, _spans(fine), by_higher := np.empty((len(pairs), len(fine))))
+    one_way = fine[:, : len(pairs)] @ by_higher
     together = one_way + one_way.T
 
     def covariance_times(weights: Array) -> Array:
         products = together @ weights + alone[..., None] * weights
         cells, lower = coarse @ weights, pairs_by_batch.shape[1]
         products[1:] += coarse[:lower].T @ (pairs_by_batch @ cells)
-        products[1:] += coarse.T @ (pairs_by_batch.swapaxes(1, 2) @ cells[:lower])
+        products[1:] += coarse.T @ (cells[:lower].T @ pairs_by_batch).swapaxes(1, 2)
         return products
 
     jacobian = means[:, 1:].swapaxes(1, 2)

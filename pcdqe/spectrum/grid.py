@@ -11,7 +11,7 @@ import numpy as np
 
 from pcdqe._base import Array, frozen, instance, warn
 from pcdqe.materials import Material, Materials
-from pcdqe.spectrum.histogram import END_REACH_KEV, TOLERATED_SHARE, Spectrum
+from pcdqe.spectrum.histogram import END_REACH_KEV, Spectrum
 from pcdqe.spectrum.slices import absorption_edges_kev, attenuation_at, nearest, sliced
 
 SHARP_REACH_KEV = 0.15
@@ -47,10 +47,9 @@ def incidence(spectrum: Spectrum, energies_kev: Array, basis: Materials = (), sh
 
 def check_lines(spectrum: Spectrum, energies_kev: Array, *detector: Material | None) -> None:
     """Warn of a strong line whose simulated energy lies across an absorption edge of the ``detector``'s materials."""
-    is_line = (np.diff(spectrum.edges_kev) == 0) & (spectrum.photons > TOLERATED_SHARE * spectrum.total)
-    edges = absorption_edges_kev(tuple(filter(None, detector)))
-    for line in spectrum.energies_kev[is_line]:
+    for line in spectrum._strong_lines_kev:
         simulated = energies_kev[nearest(energies_kev, line)]
+        edges = absorption_edges_kev(tuple(filter(None, detector)))
         if np.searchsorted(edges, line) != np.searchsorted(edges, simulated):
             warn(
                 f"The line at {line:g} keV takes the response at {simulated:g} keV, across an absorption edge of the "

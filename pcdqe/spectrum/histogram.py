@@ -1,5 +1,6 @@
 """X-ray spectra: photons in bins of energy."""
 
+import functools
 import math
 import os
 from dataclasses import dataclass
@@ -155,6 +156,10 @@ class Spectrum:
         kev, photons, _ = sliced(self.edges_kev, self.photons, (energies[:-1] + energies[1:]) / 2)
         return np.bincount(nearest(energies, kev), photons, energies.size).astype(np.float64)
 
+    @functools.cached_property
+    def _strong_lines_kev(self) -> Array:
+        return self.energies_kev[(np.diff(self.edges_kev) == 0) & (self.photons > TOLERATED_SHARE * self.total)]
+
     def _require_covered_by(self, energies: Array) -> None:
         steps = np.diff(energies)
         inner = np.where(steps <= WIDEST_STEP_KEV, steps / 2, END_REACH_KEV)
@@ -162,7 +167,6 @@ class Spectrum:
         gap_starts, gap_ends = np.append(-np.inf, energies + reach[1:]), np.append(energies - reach[:-1], np.inf)
         below = np.interp([gap_starts, gap_ends], self.edges_kev, np.append(0, np.cumsum(self.photons)))
         in_gap = np.maximum(below[1] - below[0], 0) / self.total
-        lines = np.flatnonzero((np.diff(self.edges_kev) == 0) & (self.photons > TOLERATED_SHARE * self.total))
         if in_gap.sum() > TOLERATED_SHARE:
             worst = int(in_gap.argmax())
             if worst == 0:
@@ -173,7 +177,7 @@ class Spectrum:
                 where = f"between {energies[worst - 1]:g} and {energies[worst]:g} keV, where nothing was simulated"
             share = f"{in_gap[worst]:.{0 if in_gap[worst] >= 0.1 else 1}%}"
             raise InputError(f"{share} of this spectrum's photons lie {where}. {self._cure()}")
-        for line in self.edges_kev[lines]:
+        for line in self._strong_lines_kev:
             if np.abs(energies - line).min() > END_REACH_KEV:
                 raise InputError(f"This spectrum has a line at {line:g} keV, which was not simulated. {self._cure()}")
 

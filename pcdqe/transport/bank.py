@@ -33,6 +33,7 @@ _INTEGERS = [
     *("absorbed_as", "kind"),  # the kind of deposit that its absorption would be, and the kind of this deposit
     "struck",  # the vacancy that it made
     *("absorbed", "compton", "rayleigh"),  # queues: which photons have each kind of interaction,
+    "trying",  # which Compton photons have yet to find their electron,
     *("excited", "vacancy"),  # which left a vacancy, and in what shell,
     "emitting",  # and which send out fluorescence or an electron
 ]

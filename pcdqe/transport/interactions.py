@@ -64,27 +64,39 @@ def leave_vacancy(bank: Bank, i: int, vacancy: int, uniform: float, excited: int
 
 
 @inline(**ARITHMETIC)
+def strike_electrons(bank: Bank, tries: int, after: Bank, tables: Tables) -> int:
+    """Give each photon that is ``trying`` a bound, moving electron. Returns how many could not free theirs."""
+    failed = 0
+    for each in range(tries):
+        slot = bank.trying[np.uint32(failed)] = bank.trying[each]
+        i = bank.compton[slot]
+        medium, uniform = bank.medium[i], bank.for_momentum[i]
+        shell = tables.shells[medium, pick(tables.shell_choice, medium, bank.for_shell[i])]
+        momentum = np.copysign(from_quantiles(shell.momentum, abs(2 * uniform - 1)), uniform - 0.5)
+        after.kev[slot], bank.struck[i] = compton_energy(bank.kev[i], after.cosine[slot], momentum), shell.vacancy
+        failed += not bank.kev[i] - after.kev[slot] >= shell.binding_kev
+    return failed
+
+
+@inline(**ARITHMETIC)
 def scatter_compton(bank: Bank, queued: int, after: Bank, tables: Tables) -> int:
-    """Scatter on a bound, moving electron, which must receive at least its binding energy."""
-    excited = 0
+    """Choose the angle, and then try electrons until one receives at least its binding energy."""
+    for slot in range(queued):
+        after.cosine[slot], bank.trying[slot] = scattering_cosine(bank, bank.compton[slot], tables.compton), slot
+    left, rounds, excited = queued, 0, 0
+    while left and rounds < DOPPLER_TRIES:
+        left, rounds = strike_electrons(bank, left, after, tables), rounds + 1
+        for slot in bank.trying[:left]:
+            i = bank.compton[slot]
+            bank.for_shell[i], bank.for_momentum[i] = two_uniforms(bank, i)
+            if rounds == DOPPLER_TRIES:  # so nearly forward that no shell will do
+                after.kev[slot], bank.struck[i] = compton_energy(bank.kev[i], after.cosine[slot], 0.0), NO_VACANCY
     for slot in range(queued):
         i = bank.compton[slot]
-        kev, medium = bank.kev[i], bank.medium[i]
-        cosine = scattering_cosine(bank, i, tables.compton)
-        which, uniform = bank.for_shell[i], bank.for_momentum[i]
-        for _ in range(DOPPLER_TRIES):
-            shell = tables.shells[medium, pick(tables.shell_choice, medium, which)]
-            momentum = np.copysign(from_quantiles(shell.momentum, abs(2 * uniform - 1)), uniform - 0.5)
-            scattered_kev, vacancy = compton_energy(kev, cosine, momentum), shell.vacancy
-            if kev - scattered_kev >= shell.binding_kev:
-                break
-            which, uniform = two_uniforms(bank, i)
-        else:  # so nearly forward that no shell will do
-            scattered_kev, vacancy = compton_energy(kev, cosine, 0.0), NO_VACANCY
-        bank.deposit[i], bank.struck[i] = kev - scattered_kev, vacancy
+        bank.deposit[i] = bank.kev[i] - after.kev[slot]
         bank.kind[i] = FLUORESCENCE if bank.absorbed_as[i] == FLUORESCENCE else COMPTON
-        excited = leave_vacancy(bank, i, vacancy, bank.for_vacancy[i], excited, tables)
-        emit(bank, i, after, slot, scattered_kev, cosine, SCATTERED, tables)
+        excited = leave_vacancy(bank, i, bank.struck[i], bank.for_vacancy[i], excited, tables)
+        emit(bank, i, after, slot, after.kev[slot], after.cosine[slot], SCATTERED, tables)
     return excited
 
 
