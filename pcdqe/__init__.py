@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from pcdqe._base import InputError, on_demand
 from pcdqe.detector import ChargeCloud, Detector
 from pcdqe.materials import Material
-from pcdqe.projection import crlb, fisher_matrix, monoenergetic_dqe, projection_dqe
+from pcdqe.projection import projection_dqe
 from pcdqe.readout.bins import BinnedResponse, NoiseFloor
 from pcdqe.response import Response
 from pcdqe.simulation import simulate
@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # what lies off the paper's path loads when it is first used
     from pcdqe.imaging.phantom import Phantom
     from pcdqe.imaging.scan import Insert, Scan
     from pcdqe.plotting import plot
+    from pcdqe.projection.bounds import crlb, fisher_matrix, monoenergetic_dqe
     from pcdqe.projection.thresholds import optimize_thresholds
     from pcdqe.readout.matrix import ResponseMatrix
     from pcdqe.readout.pileup import Pileup

@@ -8,12 +8,11 @@ import numpy as np
 import xraylib
 
 from pcdqe._base import Array, InputError, instance, number
-from pcdqe.counts.batches import Estimate
+from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.counts.rows import ENERGY_RANGE_KEV, LEVELS_PER_KEV
 from pcdqe.detector import Detector
 from pcdqe.materials import Material, as_material
-from pcdqe.projection.fisher import estimate_with_bias
-from pcdqe.projection.information import Readouts, Spectra, information
+from pcdqe.projection.tasks import Readouts, Spectra, information
 from pcdqe.simulation import simulate
 from pcdqe.spectrum import Spectrum
 
@@ -78,7 +77,7 @@ def cnr_at_dose(
             return np.sqrt(found.photons / (np.linalg.inv(fisher) @ found.change[1] @ found.change[1]))
         return np.sqrt(found.photons * (fisher @ [-1, 1] @ [-1, 1]))
 
-    return estimate_with_bias(cnr, found.fisher, found.bias)
+    return estimate(cnr, found.fisher, bias=found.bias)
 
 
 def _lit(spectrum: Spectrum) -> tuple[Array, Array]:

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcdqe._base import Array, Inexact
-from pcdqe.counts.batches import Estimate
+from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies, over_frequencies, require_resolved
 from pcdqe.materials import Material, as_material
-from pcdqe.projection.fisher import Basis, adjoint, as_basis, estimate_with_bias, fisher_estimates, with_last
-from pcdqe.projection.information import Information, Readouts, Spectra, information, mean_over
+from pcdqe.projection.bounds import with_last
+from pcdqe.projection.fisher import Basis, adjoint, as_basis, fisher_estimates
+from pcdqe.projection.tasks import Information, Readouts, Spectra, information, mean_over
 from pcdqe.readout.linear import LinearReadout, as_linear
 
 
@@ -23,7 +24,7 @@ def _of_fisher(task: str, function: Callable[[Inexact], Inexact], found: Informa
     if not frequencies.any():  # which every readout can serve
         is_complex = any(isinstance(bins, LinearReadout) and not bins.response.is_mirrored for bins in readouts)
         repeated = found.fisher[:, None][:, np.zeros(frequencies.shape[:-1], int)]
-        return estimate_with_bias(function, repeated.astype(complex if is_complex else float), found.bias)
+        return estimate(function, repeated.astype(complex if is_complex else float), bias=found.bias)
     spatial = [as_linear(f"{task} at a nonzero frequency", bins) for bins in readouts]
     for bins in spatial:
         require_resolved(bins, frequencies)
@@ -33,7 +34,8 @@ def _of_fisher(task: str, function: Callable[[Inexact], Inexact], found: Informa
         for bins, lit in zip(spatial, (exposure.incidence for exposure in found.exposures), strict=True):
             jacobian = -bins.transfer(lit, lit.attenuation, block)
             parts.append(fisher_estimates(jacobian @ found.change, *bins.cross_spectrum_times(lit, block)))
-        return estimate_with_bias(function, *(mean_over(found.exposures, each) for each in zip(*parts, strict=True)))
+        fisher, bias = (mean_over(found.exposures, each) for each in zip(*parts, strict=True))
+        return estimate(function, fisher, bias=bias)
 
     return over_frequencies(spatial, frequencies, at)
 

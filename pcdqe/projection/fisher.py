@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcdqe._base import Array, Inexact, InputError, frozen
-from pcdqe.counts.batches import Estimate, estimate
-from pcdqe.materials import Material, as_material
+from pcdqe.materials import Material, Materials, as_material
 from pcdqe.readout.base import EMPTY
 
 Basis = Iterable[str | Material]
@@ -29,25 +28,12 @@ class TaskDQE:
     spectral_error: float
 
 
-def as_basis(basis: Basis) -> tuple[Material, ...]:
+def as_basis(basis: Basis) -> Materials:
     """The materials of a basis. One name alone is a basis of one."""
     names = (basis,) if isinstance(basis, str) or not isinstance(basis, Iterable) else tuple(basis)
     if not names:
         raise InputError("The basis is empty. Give at least one material, such as ('water', 'bone').")
     return tuple(map(as_material, names))
-
-
-def with_last(basis: tuple[Material, ...], wanted: Material) -> tuple[Material, ...]:
-    """The basis, with the material to quantify moved to its end."""
-    if wanted not in basis:
-        names = ", ".join(member.name for member in basis)
-        namesake = any(member.name == wanted.name for member in basis)
-        raise InputError(
-            f"The material to quantify, {wanted.name}, is not in the basis ({names})"
-            f"{' with the same density' if namesake else ''}. Give a basis that holds it, or choose one of these."
-        )
-    index = basis.index(wanted)
-    return (*basis[:index], *basis[index + 1 :], wanted)
 
 
 def adjoint(matrices: Inexact) -> Inexact:
@@ -79,11 +65,6 @@ def fisher_estimates(
     solved = np.linalg.solve(correlation, scaled.reshape(*variance.shape, -1)).reshape(scaled.shape)
     bias = np.einsum("...jbl,...jbm->...lm", scaled.conj(), solved) / max(batches * (batches - 1), 1)
     return (fisher + adjoint(fisher)) / 2, bias
-
-
-def estimate_with_bias(function: Callable[[Any], Any], fisher: Inexact, bias: Inexact) -> Estimate:
-    """A ``function`` of the Fisher matrix, with an error that includes the bias from Monte Carlo noise."""
-    return estimate(function, fisher, bias=bias)
 
 
 def to_relative(ideal: Array) -> Array:
@@ -120,7 +101,7 @@ def separable(fisher: Array) -> NDArray[np.bool_]:
     return np.linalg.eigvalsh(fisher * scale[..., None] * scale[..., None, :])[..., 0] > INSEPARABLE
 
 
-def require_separable(fisher: Array, ideal: Array, basis: tuple[Material, ...], counts: Array) -> None:
+def require_separable(fisher: Array, ideal: Array, basis: Materials, counts: Array) -> None:
     """Refuse a basis whose path lengths cannot all be estimated, and say why."""
     filled = int((counts > EMPTY).sum())
     if filled >= len(basis) and separable(np.array([fisher, ideal])).all():

@@ -9,7 +9,7 @@ from pcdqe import paper
 from pcdqe.detector import Detector
 from pcdqe.imaging.dqe import image_dqe
 from pcdqe.imaging.scan import Scan
-from pcdqe.projection.tasks import monoenergetic_dqe, projection_dqe
+from pcdqe.projection import monoenergetic_dqe, projection_dqe
 from pcdqe.reference import geant4, published
 from pcdqe.simulation import simulate
 
