@@ -7,15 +7,5 @@ from pcdqe.imaging.quality import ImageQuality, image_quality
 from pcdqe.imaging.reconstruction import fbp, fbp_adjoint, filter_response
 from pcdqe.imaging.rois import Rois
 
-__all__ = [
-    "Acquisition",
-    "FanBeam",
-    "ImageDQE",
-    "ImageQuality",
-    "Rois",
-    "Sinograms",
-    "fbp",
-    "fbp_adjoint",
-    "filter_response",
-    "image_quality",
-]
+__all__ = ["Acquisition", "FanBeam", "ImageDQE", "ImageQuality", "Rois", "Sinograms"]
+__all__ += ["fbp", "fbp_adjoint", "filter_response", "image_quality"]

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base import Array, Floats, Inexact, InputError, in_threads, integer, number, progress, warn, zeros
-from pcdqe.imaging.decomposition import apply_gain, fill_in
-from pcdqe.imaging.forward import ForwardModel, Shadows
-from pcdqe.imaging.geometry import view_blocks
+from pcdqe._base import Array, Floats, InputError, integer, number, one_of, warn, zeros
+from pcdqe.imaging.decomposition import apply_gain, checked_gain, maximum_likelihood, tail_correction
+from pcdqe.imaging.forward import ForwardModel, Rays
+from pcdqe.imaging.geometry import over_blocks
 from pcdqe.imaging.noise import Noise, stream
 from pcdqe.imaging.reconstruction import checked_stack
 from pcdqe.imaging.scan import Scan
-from pcdqe.imaging.tails import tail_filter, without_tails
 from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis
 from pcdqe.readout.linear import LinearReadout
@@ -68,16 +67,10 @@ class Acquisition:
     """
 
     def __init__(
-        self,
-        bins: LinearReadout,
-        scan: Scan,
-        *,
-        basis: Basis = ("water", "bone"),
-        ideal: bool = False,
+        self, bins: LinearReadout, scan: Scan, *, basis: Basis = ("water", "bone"), ideal: bool = False
     ) -> None:
         self._model = ForwardModel(bins, scan, basis, ideal)
-        self.scan, self.basis = scan, self._model.basis
-        self._noise = Noise(self._model)
+        self.scan, self.basis, self._noise = scan, self._model.basis, Noise(self._model)
         self.geometry, self.energies_kev = self._model.geometry, self._model.energies_kev
 
     def expected_counts(self, views: slice = ALL) -> Floats:
@@ -113,10 +106,10 @@ class Acquisition:
             raise InputError(f"basis_images must hold {len(self.basis)} images, not the shape {images.shape}.")
         return np.tensordot(weights.astype(np.float32), images, axes=1) - 1000
 
-    def _block_counts(self, seed: int | None, block: slice, shadows: Shadows | None, expected: Array) -> Array:
+    def _measured(self, rays: Rays, seed: int | None) -> Array:
         if seed is None:
-            return np.broadcast_to(expected, (block.stop - block.start, self.geometry.channels, expected.shape[-1]))
-        counts = expected + self._noise.of_counts(block, shadows, expected)(stream(seed, block, self._model.ideal))
+            return np.broadcast_to(rays.counts, (*rays.shape, rays.counts.shape[-1]))
+        counts = rays.counts + self._noise.of_counts(rays)(stream(seed, rays.views, self._model.ideal))
         return np.abs(np.rint(counts)) if self._model.ideal else counts
 
     def _counts(self, seed: int | None, views: slice) -> Floats:
@@ -124,97 +117,81 @@ class Acquisition:
         counts = zeros(shape, "Ask for fewer views at once.", np.float32)
 
         def fill(block: slice, kept: slice, rows: slice) -> None:
-            shadows = self._model.shadows(block)
-            counts[rows] = self._block_counts(seed, block, shadows, self._model.counts(shadows))[kept]
+            counts[rows] = self._measured(Rays(self._model, block), seed)[kept]
 
         self._by_blocks(fill, views, "Counting")
         return counts
 
     def _sinograms(self, given: Array | None, seed: int | None, method: str, views: slice) -> Sinograms:
         """Decompose the ``given`` counts, or else those of the ``seed``."""
-        if not isinstance(method, str) or method not in METHODS:
-            raise InputError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r:.60}.")
-        model, shape = self._model, (len(self.geometry.chosen(views)), self.geometry.channels)
+        one_of("method", method, METHODS)
+        model, shape, misses = self._model, (len(self.geometry.chosen(views)), self.geometry.channels), [0.0]
         model.require_separable()
         paths, failed = zeros((len(self.basis), *shape), "Use fewer views.", np.float32), np.zeros(shape, bool)
-        misses = [0.0]
+        parts = [(as_material("water"), None), *model.parts]  # each gets the mix of the basis that matches it best
+        curves, weights = np.array([model.contrast(part) for part in parts]), np.sqrt(model.photons)
+        in_basis = np.linalg.lstsq((model.attenuation * weights).T, (curves * weights).T)[0].T @ model.change.T
+        cylinder = self.geometry.disk_chords_mm(0, 0, self.scan.diameter_mm, slice(1))[0, :, None] * in_basis[0]
 
         def linearized(block: slice, kept: slice, rows: slice) -> None:
-            shadows = model.shadows(block)
-            expected = model.counts(shadows)
-            counts = self._block_counts(seed, block, shadows, expected)[kept] if given is None else given[rows]
-            gains, truth = model.gains(shadows, expected), model.cylinder_mm
-            if shadows is not None:
-                expected, gains = expected[kept], gains[kept]
-                truth = truth + shadows.paths[kept] @ model.in_basis(model.contrasts)
+            rays = Rays(model, block)
+            counts = self._measured(rays, seed)[kept] if given is None else given[rows]
+            expected, gains, truth = rays.counts, checked_gain(rays.counts, rays.jacobian()), cylinder
+            if model.parts:
+                expected, gains, truth = expected[kept], gains[kept], cylinder + rays.paths[kept] @ in_basis[1:]
             if given is not None:
                 misses.append(self._miss(counts, expected))
             paths[:, rows] = (truth + apply_gain(gains, counts - expected) @ model.change.T).transpose(2, 0, 1)
 
         def likeliest(block: slice, kept: slice, rows: slice) -> None:
-            if given is None:
-                shadows = model.shadows(block)
-                counts = self._block_counts(seed, block, shadows, model.counts(shadows))[kept]
-            else:
-                counts = given[rows]
+            counts = self._measured(Rays(model, block), seed)[kept] if given is None else given[rows]
             if method == "tail_corrected" and not model.ideal:
-                counts = without_tails(model, self._tail_filter, counts)
-            rays = counts.reshape(-1, counts.shape[-1])
-            parts = map(model.likeliest, np.array_split(rays, 1 + len(rays) // RAYS_AT_ONCE))
-            found, lost = map(np.concatenate, zip(*parts, strict=True))
+                counts = self._without_tails(counts)
+            pieces = np.array_split(counts.reshape(-1, counts.shape[-1]), 1 + failed[rows].size // RAYS_AT_ONCE)
+            solved = (maximum_likelihood(model, piece, model.photons) for piece in pieces)
+            found, lost = map(np.concatenate, zip(*solved, strict=True))
             found, failed[rows] = found.reshape(*counts.shape[:2], -1), lost.reshape(counts.shape[:2])
             for view in np.flatnonzero(failed[rows].any(axis=1)):
-                fill_in(found[view], failed[rows][view])
-            paths[:, rows] = (model.cylinder_mm + found @ model.change.T).transpose(2, 0, 1)
+                bad, good = np.flatnonzero(failed[rows][view]), np.flatnonzero(~failed[rows][view])
+                for material in found[view].T:  # with no neighbor left, a ray gets the flat field's zero
+                    material[bad] = np.interp(bad, good, material[good]) if good.size else 0
+            paths[:, rows] = (cylinder + found @ model.change.T).transpose(2, 0, 1)
 
         self._by_blocks(linearized if method == "linearized" else likeliest, views, "Decomposing")
         if max(misses) > NEAR:
-            doubt = (
-                f"These counts are not this scan's: beyond their noise, they miss its expected counts by up to "
-                f"{max(misses):.0%}. The linearized method holds only near them. Use method='maximum_likelihood'."
-            )
+            cause = f"beyond their noise, they miss its expected counts by up to {max(misses):.0%}"
+            cure = "The linearized method holds only near them. Use method='maximum_likelihood'"
+            doubt = f"These counts are not this scan's: {cause}. {cure}."
             if max(misses) > FAR:
                 raise InputError(doubt)
             warn(doubt)
         if failed.any():
-            warnings.warn(
-                f"Maximum likelihood failed on {failed.sum():,} of {failed.size:,} rays, as it does where a ray has "
-                "too few counts. They are marked in .failed and interpolated from their neighbors. Raise mas.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+            cause = f"failed on {failed.sum():,} of {failed.size:,} rays, as it does where a ray has too few counts"
+            cure = "They are marked in .failed and interpolated from their neighbors. Raise mas"
+            warnings.warn(f"Maximum likelihood {cause}. {cure}.", RuntimeWarning, stacklevel=3)
         return Sinograms(paths, failed)
 
     @functools.cached_property
-    def _tail_filter(self) -> Inexact:
-        return tail_filter(self._model)
-
-    @functools.cached_property
-    def _fano(self) -> float:
-        """The flat field's variance over its mean, in all bins together."""
-        model = self._model
-        if model.ideal:
-            return 1.0
-        variance = model.photons @ model.bins.second_moment[model.lit].sum(axis=(1, 2)) + model.false_variance.sum()
-        return float(variance / model.flat_counts.sum())
+    def _without_tails(self) -> Callable[[Array], Array]:
+        return tail_correction(self._model)
 
     def _miss(self, counts: Array, expected: Array) -> float:
         """The largest share by which a patch's counts miss the expected ones, beyond what noise could explain."""
-        starts = np.arange(0, self.geometry.channels, PATCH_CHANNELS)
+        model, starts = self._model, np.arange(0, self.geometry.channels, PATCH_CHANNELS)
+        squares = np.ones(model.photons.size) if model.ideal else model.bins.second_moment[model.lit].sum(axis=(1, 2))
+        fano = (model.photons @ squares + model.false_variance.sum()) / model.flat_counts.sum()  # of the flat field
         sums = np.array([np.add.reduceat(each, starts, 1, float) for each in np.broadcast_arrays(counts, expected)])
         sums = np.concatenate([sums, sums.sum(axis=1, keepdims=True)], axis=1)  # each view, and all together
-        found, mean = np.concatenate([sums, sums.sum(axis=3, keepdims=True)], axis=3) / self._fano  # and likewise bins
-        chance = BEYOND_CHANCE * np.sqrt(mean + BEYOND_CHANCE)
-        return float(np.max((np.abs(found - mean) - chance) / (mean + 1)))
+        found, mean = np.concatenate([sums, sums.sum(axis=3, keepdims=True)], axis=3) / fano  # and likewise bins
+        return float(np.max((np.abs(found - mean) - BEYOND_CHANCE * np.sqrt(mean + BEYOND_CHANCE)) / (mean + 1)))
 
     def _by_blocks(self, work: Callable[[slice, slice, slice], None], views: slice, description: str) -> None:
         """Call ``work`` for each block that holds chosen views: the block, those views in it, and their result rows."""
-        chosen, jobs = np.array(self.geometry.chosen(views)), []
-        for block in view_blocks(self.geometry.views):
-            first, beyond = map(int, np.searchsorted(chosen, [block.start, block.stop]))
-            if first < beyond:
-                kept = slice(chosen[first] - block.start, chosen[beyond - 1] + 1 - block.start, views.step)
-                jobs.append((block, kept, slice(first, beyond)))
-        with progress(chosen.size, description, "views") as bar:
-            for (_, _, rows), _ in zip(jobs, in_threads(lambda job: work(*job), jobs), strict=True):
-                bar.update(rows.stop - rows.start)
+        chosen = np.array(self.geometry.chosen(views))
+
+        def of_block(block: slice) -> None:
+            rows = slice(*np.searchsorted(chosen, [block.start, block.stop]))
+            if (kept := chosen[rows] - block.start).size:
+                work(block, slice(kept[0], kept[-1] + 1, views.step), rows)
+
+        list(over_blocks(of_block, self.geometry.views, description))

@@ -6,19 +6,19 @@ computation of the geometry serves all eight with one vector operation. Where a 
 was not measured, its lane holds zeros.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core.base import BaseContext
+from numba.core.types import Type, float32, intp, void
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-from pcdqe._base import Array, Floats, Integers, in_threads, inline, kernel, zeros
+from pcdqe._base import Array, Floats, Integers, in_threads, kernel, zeros
 from pcdqe.imaging.geometry import FanBeam
 
 SYMMETRIES = [(turns, mirrored) for mirrored in (False, True) for turns in range(4)]
@@ -34,25 +34,30 @@ class _Fan(NamedTuple):
     source_mm: np.float32
     center: np.float32  # the position of the central ray, in channels from the start of the margin
     series: tuple[np.float32, ...]  # arctan(t) / t, in channels, as a polynomial in t²; highest power first
+    turned: Floats  # [view, cos β or sin β]
 
 
+@functools.lru_cache(maxsize=8)
 def _fan(geometry: FanBeam) -> _Fan:
     widest = math.tan(math.asin(geometry.field_mm / 2 / geometry.source_mm))
     t = widest * np.cos(np.linspace(0, np.pi / 2, 64, endpoint=False))
     series = np.linalg.lstsq(np.vander(t**2, ARCTAN_TERMS), np.arctan(t) / t, rcond=1e-10)[0] / geometry.channel_rad
-    center = MARGIN + (geometry.channels - 1) / 2
-    return _Fan(np.float32(geometry.source_mm), np.float32(center), tuple(series.astype(np.float32)))
+    source_mm, center = np.array([geometry.source_mm, MARGIN + (geometry.channels - 1) / 2], np.float32)
+    turned = np.column_stack([np.cos(geometry.view_angles_rad), np.sin(geometry.view_angles_rad)])
+    return _Fan(source_mm, center, tuple(series.astype(np.float32)), turned.astype(np.float32))
 
 
 @kernel(fastmath=True)
-def _locate(
-    fan: _Fan, cos: float, sin: float, x: Floats, y: Floats, channel: NDArray[np.uint32], left: Floats, right: Floats
-) -> None:
+def _locate(fan: _Fan, view: int, x: Floats, y: Floats, channel: Integers, left: Floats, right: Floats) -> None:
     """Find the channel to the left of each point's ray, and the weights of that channel and the next, over L²."""
+    cos, sin = fan.turned[view]
     for point in range(x.size):
         across = x[point] * cos + y[point] * sin
         along = fan.source_mm + x[point] * sin - y[point] * cos
-        position = fan.center + _arctan(across / along, fan.series)
+        t, series = across / along, fan.series[0]
+        for term in range(1, ARCTAN_TERMS):
+            series = series * (t * t) + fan.series[term]
+        position = fan.center + series * t
         weight = np.float32(1) / (across * across + along * along)
         whole = np.int32(position)
         channel[point] = whole
@@ -60,23 +65,9 @@ def _locate(
         left[point] = weight - right[point]
 
 
-@inline(fastmath=True)
-def _arctan(t: np.float32, series: tuple[np.float32, ...]) -> np.float32:
-    total = series[0]
-    for term in range(1, ARCTAN_TERMS):
-        total = total * (t * t) + series[term]
-    return total * t
-
-
 @intrinsic
 def _add_lanes(
-    typing_context: Context,
-    sums: types.Array,  # [point, lane]
-    point: types.Integer,
-    row: types.Array,  # [channel, lane]
-    channel: types.Integer,
-    left: types.Float,
-    right: types.Float,
+    _: Context, sums: Type, point: Type, row: Type, channel: Type, left: Type, right: Type
 ) -> tuple[Signature, Callable[..., None]]:
     """``sums[point] += left * row[channel] + right * row[channel + 1]``, for all eight lanes in one operation.
 
@@ -100,77 +91,65 @@ def _add_lanes(
             total = builder.fadd(total, product, flags=["contract"])
         builder.store(total, address(0, 0), align=4)
 
-    return types.void(sums, types.intp, row, types.intp, types.float32, types.float32), generate
+    return void(sums, intp, row, intp, float32, float32), generate
 
 
 @kernel(fastmath=True)
-def _gather(fan: _Fan, cos: Floats, sin: Floats, table: Floats, x: Floats, y: Floats) -> Floats:
-    """Sum ``table[view, channel, lane]`` over the rays through each point. The result is by (point, lane)."""
+def _gather(fan: _Fan, views: Integers, table: Floats, x: Floats, y: Floats) -> Floats:
+    """Sum ``table[group, channel, lane]`` over the rays through each point. The result is by (point, lane)."""
     sums = np.zeros((x.size, LANES), np.float32)
     channel, left, right = np.empty(TILE**2, np.uint32), np.empty(TILE**2, np.float32), np.empty(TILE**2, np.float32)
     for first in range(0, x.size, TILE**2):
         tile = slice(first, first + TILE**2)
         tile_x, tile_y, tile_sums = x[tile], y[tile], sums[tile]
-        for view in range(cos.size):
-            _locate(fan, cos[view], sin[view], tile_x, tile_y, channel, left, right)
-            row = table[view]
+        for group, view in enumerate(views):
+            _locate(fan, view, tile_x, tile_y, channel, left, right)
+            row = table[group]
             for point in range(tile_x.size):
                 _add_lanes(tile_sums, point, row, channel[point], left[point], right[point])  # type: ignore
     return sums
 
 
 @kernel(fastmath=True)
-def _scatter(fan: _Fan, cos: Floats, sin: Floats, x: Floats, y: Floats, values: Floats, sums: Floats) -> None:
+def _scatter(fan: _Fan, views: Integers, x: Floats, y: Floats, values: Floats, sums: Floats) -> None:
     """Add each point's value to the rays through it, in ``sums[view, channel]``."""
     channel, left, right = np.empty(x.size, np.uint32), np.empty_like(x), np.empty_like(x)
-    for view in range(cos.size):
-        _locate(fan, cos[view], sin[view], x, y, channel, left, right)
+    for view in range(views.size):
+        _locate(fan, views[view], x, y, channel, left, right)
         for point in range(x.size):
             sums[view, channel[point]] += left[point] * values[point]
             sums[view, channel[point] + np.uint32(1)] += right[point] * values[point]
 
 
-def _interleave(sinogram: Floats) -> tuple[NDArray[np.intp], Floats]:
+def _interleave(sinogram: Floats) -> tuple[Integers, Floats]:
     """Group the views by symmetry: the first view of each group, and a table by (group, channel, lane)."""
     views, channels = sinogram.shape
-    unused = set(range(views))
-    groups: dict[int, list[tuple[int, int]]] = {}
-    for first in range(views):
-        for lane, (turns, mirrored) in enumerate(SYMMETRIES):
-            view, between = divmod(((-4 * first if mirrored else 4 * first) + turns * views) % (4 * views), 4)
-            if not between and view in unused:
-                unused.remove(view)
-                groups.setdefault(first, []).append((lane, view))
-    table = np.zeros((len(groups), channels + 2 * MARGIN, LANES), np.float32)
-    for row, members in zip(table, groups.values(), strict=True):
-        for lane, view in members:
-            row[MARGIN:-MARGIN, lane] = sinogram[view, ::-1] if SYMMETRIES[lane][1] else sinogram[view]
-    return np.array(list(groups)), table
+    turns, mirrored = np.transpose(SYMMETRIES)
+    mates, between = np.divmod((np.outer(range(views), 4 - 8 * mirrored) + turns * views) % (4 * views), 4)
+    mates[between > 0] = views  # by (view, lane): the view that a symmetry takes it to, if there is one
+    firsts = np.unique(mates.min(axis=1))
+    table = np.zeros((firsts.size, channels + 2 * MARGIN, LANES), np.float32)
+    for view, place in zip(*np.unique(mates[firsts], return_index=True), strict=True):  # each in its first lane only
+        if view < views:
+            table[place // LANES, MARGIN:-MARGIN, place % LANES] = sinogram[view, :: 1 - 2 * mirrored[place % LANES]]
+    return firsts, table
 
 
-def _directions(angles_rad: Array) -> tuple[Floats, Floats]:
-    return np.cos(angles_rad).astype(np.float32), np.sin(angles_rad).astype(np.float32)
-
-
-def _sample_offsets_mm(geometry: FanBeam) -> list[tuple[float, float]]:
+def _samples(geometry: FanBeam, x_mm: Array, y_mm: Array) -> Iterator[tuple[Floats, Floats]]:
+    """The points at which some pixels are sampled, with one point of each pixel at a time."""
     steps = ((np.arange(geometry.subsamples) + 0.5) / geometry.subsamples - 0.5) * geometry.pixel_mm
-    return [(dx, dy) for dx in steps for dy in steps]
+    return (((x_mm + dx).astype(np.float32), (y_mm + dy).astype(np.float32)) for dx in steps for dy in steps)
 
 
 def backproject(sinogram: Floats, geometry: FanBeam) -> Floats:
     """The sum over views of a sinogram, over the squared distance L² to the source. It is zero outside the field."""
-    firsts, table = _interleave(sinogram)
-    fan, (cos, sin) = _fan(geometry), _directions(geometry.view_angles_rad[firsts])
-    offsets, size = _sample_offsets_mm(geometry), geometry.image_pixels
+    fan, (firsts, table), size = _fan(geometry), _interleave(sinogram), geometry.image_pixels
 
     def band(top: int) -> Floats:
         # By (column, row), so that consecutive points form a tile.
         x, y = np.meshgrid(geometry.x_mm, geometry.y_mm[top : top + TILE], indexing="ij")
-        inside = geometry.covers(x, y)
-        lanes = np.zeros((*x.shape, LANES), np.float32)
-        for dx, dy in offsets:
-            points = (x[inside] + dx).astype(np.float32), (y[inside] + dy).astype(np.float32)
-            lanes[inside] += _gather(fan, cos, sin, table, *points)
+        inside, lanes = geometry.covers(x, y), np.zeros((*x.shape, LANES), np.float32)
+        lanes[inside] = sum(_gather(fan, firsts, table, *each) for each in _samples(geometry, x[inside], y[inside]))
         return lanes.T
 
     image = zeros((size, size), "Use fewer pixels.", np.float32)
@@ -180,20 +159,14 @@ def backproject(sinogram: Floats, geometry: FanBeam) -> Floats:
     for top, lanes in zip(tops, in_threads(band, tops), strict=True):
         for view_of_image, lane in zip(seen, lanes, strict=True):
             view_of_image[top : top + TILE] += lane
-    image /= len(offsets)
-    return image
+    return np.divide(image, geometry.subsamples**2, out=image)
 
 
-def backproject_pixels_adjoint(
-    rows: Integers, columns: Integers, values: Array | Floats, geometry: FanBeam, views: slice = slice(None)
-) -> Floats:
+def backproject_adjoint(rows: Integers, columns: Integers, values: Array, geometry: FanBeam, views: slice) -> Floats:
     """The transpose of ``backproject``, for an image that is zero but for the listed pixels."""
-    inside = geometry.covers(geometry.x_mm[columns], geometry.y_mm[rows])
-    offsets = _sample_offsets_mm(geometry)
-    rows, columns, values = rows[inside], columns[inside], (values[inside] / len(offsets)).astype(np.float32)
-    fan, (cos, sin) = _fan(geometry), _directions(geometry.view_angles_rad[views])
-    sums = zeros((cos.size, geometry.channels + 2 * MARGIN), "Use fewer views.", np.float32)
-    for dx, dy in offsets:
-        x, y = (geometry.x_mm[columns] + dx).astype(np.float32), (geometry.y_mm[rows] + dy).astype(np.float32)
-        _scatter(fan, cos, sin, x, y, values, sums)
+    x, y, chosen = geometry.x_mm[columns], geometry.y_mm[rows], np.arange(geometry.views)[views].copy()
+    inside = geometry.covers(x, y)
+    sums = zeros((chosen.size, geometry.channels + 2 * MARGIN), "Use fewer views.", np.float32)
+    for points in _samples(geometry, x[inside], y[inside]):
+        _scatter(_fan(geometry), chosen, *points, (values[inside] / geometry.subsamples**2).astype(np.float32), sums)
     return sums[:, MARGIN:-MARGIN]

@@ -11,15 +11,27 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.random import Generator
 
-from pcdqe._base import Array, Floats, Integers, in_threads, progress
-from pcdqe.imaging.forward import ForwardModel
-from pcdqe.imaging.geometry import view_blocks
-from pcdqe.imaging.noise import require_gaussian, stream
-from pcdqe.imaging.replay import add_change_of_pairs
-from pcdqe.readout.multiples import Multiples
+from pcdqe._base import Array, Floats, Integers, kernel
+from pcdqe.imaging.decomposition import checked_gain
+from pcdqe.imaging.forward import ForwardModel, Rays
+from pcdqe.imaging.geometry import over_blocks
+from pcdqe.imaging.noise import Shadows, stream, transmitted
+from pcdqe.imaging.scan import Scan
+from pcdqe.projection.fisher import Basis
+from pcdqe.readout.lags import Sample
+from pcdqe.readout.linear import LinearReadout
 
 REPLAYS = 5_000_000  # of photons over a scan with shadows, which leaves an error well below the response's own
+
+
+def linearized_model(bins: LinearReadout, scan: Scan, basis: Basis) -> ForwardModel:
+    """A readout's model, if the linearized estimator exists in its flat field and has Gaussian noise there."""
+    model = ForwardModel(bins, scan, basis)
+    model.require_separable()
+    model.require_gaussian(model.flat_counts)
+    return model
 
 
 def over_lags(correlation: Array, offsets: Integers, values: Array) -> Array:
@@ -34,8 +46,7 @@ def task_dqes(covariance: Array, ideal: Array, change: Array) -> Array:
     With C = L Lᵀ, the tasks are the first right singular vectors of (``change`` L)⁻ᵀ and of ``change`` L.
     """
     root = np.linalg.cholesky(covariance)
-    inverse = np.linalg.inv(root).swapaxes(-1, -2)
-    factors = np.linalg.inv(change).T @ inverse, change @ root
+    factors = np.linalg.inv(change).T @ (inverse := np.linalg.inv(root).mT), change @ root
     tasks = inverse @ np.stack([np.linalg.svd(factor).Vh[..., 0, :] for factor in factors], axis=-1)
     return (tasks * (ideal @ tasks)).sum(axis=-2)
 
@@ -49,53 +60,73 @@ def grown_to(flat: Array, change: Array) -> Array:
 def change_by_shadows(models: list[ForwardModel], weights_of: Callable[[slice], Floats], turns: int = 1) -> list[Array]:
     """What shadows add to each model's C, by (estimate, material, material), as a mean over some weighted sums.
 
-    ``weights_of`` gives their weights by (sum, view, channel). They repeat ``turns`` times over the views. What each
-    count by itself adds to Σ is summed ray by ray. For the pairs of counts that one photon makes, the simulated photons
-    are replayed at the channels where they enter, each in its own batch.
+    The first model is a readout's, and a second is ideal. ``weights_of`` gives the weights by (sum, view, channel),
+    which repeat ``turns`` times over the views. What each count by itself adds to Σ is summed ray by ray. For the pairs
+    of counts that one photon makes, the simulated photons are replayed where they enter, each in its own batch.
     """
     real, geometry = models[0], models[0].geometry
     size, batches, period = len(real.basis), real.bins.response.batches, geometry.views // turns
-    singles, pairs = np.zeros((len(models), 1, size, size)), np.zeros((batches, size, size))
     if not real.parts:
-        return list(singles)
-    multiples = Multiples(real.bins, real.lit, real.photons)
-    replays, flat_gain = math.ceil(REPLAYS / (geometry.views * geometry.channels)), real.gains(None, real.flat_counts)
-    of_flat = (flat_gain * real.variances(None, real.flat_counts)) @ flat_gain.T
+        return [np.zeros((1, size, size))] * len(models)
+    flat_gain = checked_gain(real.flat_counts, real.flat_jacobian)
+    of_flat = (flat_gain * (real.photons @ real.squares[:, 0].real + real.false_variance)) @ flat_gain.T
+    replays = math.ceil(REPLAYS / (geometry.views * geometry.channels))
 
-    def of_block(block: slice) -> tuple[Array, Array]:
+    def of_block(block: slice) -> Array:
         weights, rng = np.ascontiguousarray(weights_of(block).transpose(1, 2, 0)), stream(0, block, ideal=False)
-        squares = np.einsum("vnr,vnr->vn", weights, weights).astype(float) / weights.shape[2]
-        of_singles, of_pairs = np.zeros_like(singles), np.zeros_like(pairs)
-        photons = multiples.sample(rng) if multiples else None
+        by_view = np.einsum("vnr,vnr->vn", weights, weights).astype(float) / weights.shape[2]
+        singles, pairs = np.zeros((len(models), size, size)), np.zeros((batches, size, size))
+        photons = real.multiples.sample(rng, replays) if real.multiples.sizes.size else None
         for first in range(0, geometry.views, period):
-            for model, total in zip(models, of_singles, strict=True):
-                shadows = model.shadows(slice(first + block.start, first + block.stop))
-                assert shadows
-                if model.ideal:
-                    total += _change_of_bound(model, shadows.entering, squares[shadows.shadowed])
-                    continue
-                counts = model.counts(shadows)
-                require_gaussian(model, counts)
-                gains = model.gains(shadows, counts)
-                weighted = gains * (model.variances(shadows, counts) * squares[..., None])[:, :, None]
-                total += np.einsum("vnkj,vnmj->km", weighted, gains) - squares.sum() * of_flat
-                if photons:
-                    replay = photons, shadows.paths, model.contrasts, weights, gains, flat_gain, replays, rng
-                    add_change_of_pairs(*replay, of_pairs)
-        return of_singles, of_pairs + of_pairs.swapaxes(1, 2)
+            rays = Rays(real, real.middles(slice(first + block.start, first + block.stop)))
+            real.require_gaussian(rays.counts)
+            squares = by_view.reshape(rays.shape[0], -1, geometry.channels).sum(axis=1)
+            gains = checked_gain(rays.counts, rays.jacobian())
+            weighted = gains * (rays.variances(real.squares) * squares[..., None])[:, :, None]
+            singles[0] += (weighted @ gains.mT).sum(axis=(0, 1)) - squares.sum() * of_flat
+            for ideal in models[1:]:
+                singles[1] += _change_of_bound(ideal, rays.paths[rays.shadowed], squares[rays.shadowed])
+            if photons:
+                _add_pairs(photons, (rays.paths, real.contrasts), weights, gains, flat_gain, rng, pairs)
+        return np.concatenate([singles, pairs + pairs.mT])
 
-    blocks = view_blocks(period)
-    with progress(geometry.views, "Summing covariances", "views") as bar:
-        for block, (of_singles, of_pairs) in zip(blocks, in_threads(of_block, blocks), strict=True):
-            singles += of_singles
-            pairs += of_pairs
-            bar.update(turns * (block.stop - block.start))
-    return [singles[0] + np.concatenate([pairs.sum(axis=0, keepdims=True), batches * pairs]), *singles[1:]]
+    singles, pairs = np.split(sum(over_blocks(of_block, period, "Summing covariances")), [len(models)])
+    return [singles[0] + np.concatenate([pairs.sum(axis=0, keepdims=True), batches * pairs]), *singles[1:, None]]
 
 
-def _change_of_bound(ideal: ForwardModel, entering: Array, squares: Array) -> Array:
+def _change_of_bound(ideal: ForwardModel, paths: Array, squares: Array) -> Array:
     """Σ w² (F⁻¹ − F⁻¹ of the flat field) over some rays. The ideal detector's estimator reaches that bound."""
-    require_gaussian(ideal, np.vstack([entering.sum(axis=1, keepdims=True), ideal.photons.sum()]))
-    products = ideal.attenuation.T[:, :, None] * ideal.attenuation.T[:, None]
+    entering, products = ideal.entering(paths), ideal.attenuation.T[:, :, None] * ideal.attenuation.T[:, None]
+    ideal.require_gaussian(np.vstack([entering.sum(axis=1, keepdims=True), ideal.photons.sum()]))
     bounds, flat = (np.linalg.inv(np.tensordot(photons, products, 1)) for photons in (entering, ideal.photons))
     return np.tensordot(squares, bounds - flat, 1)
+
+
+@kernel(fastmath=True)
+def _add_pairs(
+    photons: Sample, shadows: Shadows, weights: Floats, gains: Array, flat: Array, rng: Generator, change: Array
+) -> None:
+    """Add to ``change[batch, k, m]`` what shadows do to C through pairs of one photon's counts, each in one order.
+
+    ``weights`` is by (view, channel, sum), and ``gains`` by (group of views, channel, material, bin).
+    """
+    views, channels, sums = weights.shape
+    for view in range(views):
+        group = view * len(gains) // views
+        for entry in range(-photons.reach, channels + photons.reach):
+            for _ in range(photons.replays):
+                photon = int(rng.random() * photons.energy.size)
+                share, batch = transmitted(shadows, group, entry, photons.energy[photon]), photons.batch[photon]
+                for a in range(photons.starts[photon], photons.starts[photon + 1]):
+                    for b in range(np.int64(photons.starts[photon]), np.int64(a)):
+                        here, there = entry + photons.column[a], entry + photons.column[b]
+                        if not (0 <= here < channels and 0 <= there < channels):
+                            continue
+                        overlap, i, j = np.float32(0), photons.bin[a], photons.bin[b]
+                        for each in range(sums):
+                            overlap += weights[view, here, each] * weights[view, there, each]
+                        size = overlap / sums * photons.weight * photons.value[a] * photons.value[b]
+                        for k in range(len(flat)):
+                            for m in range(len(flat)):
+                                shadowed = share * gains[group, here, k, i] * gains[group, there, m, j]
+                                change[batch, k, m] += size * (shadowed - flat[k, i] * flat[m, j])

@@ -1,14 +1,20 @@
 """Material decomposition: from the counts of a ray to the path lengths of the basis materials."""
 
+from collections.abc import Callable
+
 import numpy as np
+import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import NDArray
 
 from pcdqe._base import Array, Floats, InputError, kernel
+from pcdqe.imaging.forward import ForwardModel
 
 MOST_STEPS = 60
 FULL_STEPS = 6  # a ray that needs more swings about its estimate, so later steps are ever shorter
 CONVERGED = 0.01  # a step that changes no energy's attenuation by more than this is the last; it leaves far less
 SINGULAR = 1e-12  # the share of a material's information that the others must leave to it
+DEPTHS = (0.1, 0.5, 2.0)  # the likely spectra of the tails lie behind these optical depths of each basis material
+DAMPING = 1e-6  # a mixture whose counts have less than this share of a spectrum's sum of squares is left uncorrected
 
 
 def gain(expected: Array, jacobian: Array) -> Array:
@@ -17,8 +23,7 @@ def gain(expected: Array, jacobian: Array) -> Array:
     ``expected`` is λ by (..., bin). ``jacobian`` is ∂λ/∂A, and the result is G, both by (..., material, bin). An empty
     bin has no gain. G is NaN for a ray whose bins cannot separate the materials.
     """
-    materials, bins = jacobian.shape[-2:]
-    rays = expected.reshape(-1, bins), jacobian.reshape(-1, materials, bins)
+    rays = expected.reshape(-1, expected.shape[-1]), jacobian.reshape(-1, *jacobian.shape[-2:])
     return _gain(*(np.ascontiguousarray(each, float) for each in rays)).reshape(jacobian.shape)
 
 
@@ -26,10 +31,8 @@ def checked_gain(expected: Array, jacobian: Array) -> Array:
     """The gain of the linearized estimator, which must exist on every ray."""
     gains = gain(expected, jacobian)
     if not np.isfinite(gains).all():
-        raise InputError(
-            "In a shadow, too few photons are left to separate the basis materials. "
-            "Make the object thinner or less dense, or use fewer materials."
-        )
+        cure = "Make the object thinner or less dense, or use fewer materials."
+        raise InputError(f"In a shadow, too few photons are left to separate the basis materials. {cure}")
     return gains
 
 
@@ -37,80 +40,84 @@ def checked_gain(expected: Array, jacobian: Array) -> Array:
 def _gain(expected: Array, jacobian: Array) -> Array:
     """G[ray, material, bin], from ``expected[ray, bin]`` and ``jacobian[ray, material, bin]``."""
     rays, materials, bins = jacobian.shape
-    gains, fisher, scale = np.zeros_like(jacobian), np.empty((materials, materials)), np.empty(materials)
+    gains, both, scale = np.empty_like(jacobian), np.empty((materials, bins + materials)), np.empty(materials)
     for ray in range(rays):
-        fisher[:] = 0
-        for j in range(bins):
-            if expected[ray, j] > 0:
-                for k in range(materials):
-                    gains[ray, k, j] = jacobian[ray, k, j] / expected[ray, j]
-                    for m in range(materials):
-                        fisher[k, m] += gains[ray, k, j] * jacobian[ray, m, j]
+        both[:] = 0  # JᵀΛ⁻¹, and beside it the Fisher matrix
         for k in range(materials):
-            scale[k] = fisher[k, k]
-        for k in range(materials):  # Gauss–Jordan elimination; a positive definite matrix needs no pivoting
-            inverse = 1 / fisher[k, k] if fisher[k, k] > SINGULAR * scale[k] else np.nan
-            for m in range(materials):
-                fisher[k, m] *= inverse
             for j in range(bins):
-                gains[ray, k, j] *= inverse
-            for other in range(materials):
-                if other != k:
-                    factor = fisher[other, k]
+                if expected[ray, j] > 0:
+                    both[k, j] = jacobian[ray, k, j] / expected[ray, j]
                     for m in range(materials):
-                        fisher[other, m] -= factor * fisher[k, m]
-                    for j in range(bins):
-                        gains[ray, other, j] -= factor * gains[ray, k, j]
+                        both[k, bins + m] += both[k, j] * jacobian[ray, m, j]
+            scale[k] = both[k, bins + k]
+        for k in range(materials):  # Gauss–Jordan elimination; a positive definite matrix needs no pivoting
+            both[k] *= 1 / both[k, bins + k] if both[k, bins + k] > SINGULAR * scale[k] else np.nan
+            for other in range(materials):
+                factor = both[other, bins + k] if other != k else 0.0
+                for j in range(bins + materials):
+                    both[other, j] -= factor * both[k, j]
+        for k, j in np.ndindex(materials, bins):
+            gains[ray, k, j] = both[k, j]
     return gains
 
 
 def apply_gain(gains: Array, noise: Array | Floats) -> Array:
     """G (Y − λ), by (..., material), for ``noise`` by (..., bin). One gain may serve all rays."""
     if gains.ndim == 2:
-        return np.matmul(gains, noise.reshape(-1, noise.shape[-1]).T, dtype=noise.dtype).T.reshape(
-            *noise.shape[:-1], -1
-        )
+        paths = np.matmul(gains, noise.reshape(-1, noise.shape[-1]).T, dtype=noise.dtype)
+        return paths.T.reshape(*noise.shape[:-1], -1)
     return np.einsum("...kj,...j->...k", gains, noise)
 
 
-def maximum_likelihood(counts: Array, beam: Array, mean: Array, attenuation: Array) -> tuple[Array, NDArray[np.bool_]]:
+def maximum_likelihood(model: ForwardModel, counts: Array, beam: Array) -> tuple[Array, NDArray[np.bool_]]:
     """The path lengths that minimize Σ λ − Y log λ, by (ray, material), and the rays where none was found.
 
-    ``counts`` is Y by (ray, bin), ``mean`` one photon's counts by (energy, bin), and ``attenuation`` the basis by
-    (material, energy). The path lengths are those beyond ``beam``, the photons by (energy) or by (ray, energy). Each
-    step is the linearized estimator, taken about the estimate so far instead of the truth: Fisher's scoring method.
+    ``counts`` is Y by (ray, bin). The path lengths are those beyond ``beam``, the photons by (energy) or by (ray,
+    energy). Each step is the linearized estimator, about the estimate so far instead of the truth: Fisher's scoring.
     """
-    materials, (energies, bins) = len(attenuation), mean.shape
     # One product with the photons gives λ and its derivatives. After the first, single precision is enough.
-    terms = (np.vstack([np.ones(energies), -attenuation]).T[:, :, None] * mean[:, None]).reshape(energies, -1)
-    paths, active = np.zeros((len(counts), materials)), np.arange(len(counts))
-    failed = np.ones(len(counts), bool)
-    model = (beam @ terms).reshape(*beam.shape[:-1], 1 + materials, bins)
-    beams, products, depths = (each.astype(np.float32) for each in (beam, terms, -attenuation))
+    factors = np.vstack([np.ones(model.photons.size), -model.attenuation])
+    terms = (factors.T[:, :, None] * model.mean[:, None]).reshape(model.photons.size, -1)
+    beams, products, depths = (each.astype(np.float32) for each in (beam, terms, factors[1:]))
+    paths, active, failed = np.zeros((len(counts), len(depths))), np.arange(len(counts)), np.ones(len(counts), bool)
+    sums = (beam @ terms).reshape(*beam.shape[:-1], len(factors), -1)
     with np.errstate(all="ignore"):  # a ray that overflows is among the failed
         for taken in range(MOST_STEPS):
-            expected, jacobian = model[..., 0, :], model[..., 1:, :]
+            expected, jacobian = sums[..., 0, :] + model.false_counts, sums[..., 1:, :]
             step = apply_gain(gain(expected, jacobian), counts[active] - expected)
             size = np.abs(depths.T @ step.T.astype(np.float32)).max(axis=0)
-            cut = np.maximum(_relative_change(expected, jacobian, step), max(taken / FULL_STEPS, 1))
-            paths[active] += step / cut[:, None]
+            # Where a step would change the counts by more than their sum, the linearization misleads, and it is cut.
+            change = np.abs(np.einsum("...kj,...k->...j", jacobian, step)).sum(axis=-1) / expected.sum(axis=-1)
+            paths[active] += step / np.maximum(change, max(taken / FULL_STEPS, 1))[:, None]
             failed[active[size < CONVERGED]] = False
             active = active[size >= CONVERGED]
             if not active.size:
                 break
             photons = np.exp(paths[active].astype(np.float32) @ depths)
             photons *= beams if beams.ndim == 1 else beams[active]
-            model = (photons @ products).reshape(active.size, -1, bins)
+            sums = (photons @ products).reshape(active.size, len(factors), -1)
     return paths, failed
 
 
-def _relative_change(expected: Array, jacobian: Array, step: Array) -> Array:
-    """The share by which a step would change the counts. Beyond 1 the linearization misleads, and the step is cut."""
-    return np.abs(np.einsum("...kj,...k->...j", jacobian, step)).sum(axis=-1) / expected.sum(axis=-1)
+def tail_correction(model: ForwardModel) -> Callable[[Array], Array]:
+    """A linear filter of ``counts[view, channel, bin]`` that takes stray counts back to the rays that made them.
 
+    At each frequency, a change δq(E) of the photons makes the counts H(f) δq, where a detector without tails would have
+    H(0) δq. The tails depend on the energy, so one filter for each bin would not do. Instead δq is estimated from all
+    the bins, as a mixture of a few likely spectra, and what its tails have taken, (H(0) − H(f)) δq, is given back.
+    """
+    curves = model.attenuation.T @ np.linalg.inv(model.change)
+    layers = [depth * curve / np.average(curve, weights=model.photons) for curve in curves.T for depth in DEPTHS]
+    spectra = model.photons * np.exp(-np.array([0 * layers[0], *layers]))
+    spectra *= model.beam.total / spectra.sum(axis=1, keepdims=True)
+    blurred = np.tensordot(spectra, model.psf, 1).transpose(1, 2, 0)
+    # In units of each bin's noise, and of the flat field's size
+    scale = 1 / np.sqrt(np.where(model.flat_counts > 0, model.flat_counts, np.inf) * model.flat_counts.sum())
+    left, sizes, right = np.linalg.svd(blurred * scale[:, None], full_matrices=False)
+    restoring = (blurred[0] - blurred) @ (((left * (sizes / (sizes**2 + DAMPING))[:, None]) @ right).conj().mT * scale)
 
-def fill_in(paths: Array, failed: NDArray[np.bool_]) -> None:
-    """Replace the failed rays of one view by interpolation between their neighbors, or by the flat field's zero."""
-    channels = np.arange(failed.size)
-    for material in paths.T:
-        material[failed] = 0 if failed.all() else np.interp(channels[failed], channels[~failed], material[~failed])
+    def without_tails(counts: Array) -> Array:
+        waves = scipy.fft.rfft((counts - model.flat_counts).transpose(1, 2, 0), model.length, axis=0)
+        return counts + scipy.fft.irfft(restoring @ waves, model.length, axis=0)[: counts.shape[1]].transpose(2, 0, 1)
+
+    return without_tails

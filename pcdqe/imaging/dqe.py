@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcdqe._base import Array, InputError, in_threads, integer, progress, warn, zeros
+from pcdqe._base import Array, Floats, InputError, integer, warn, zeros
 from pcdqe.counts.batches import Estimate, estimate
-from pcdqe.imaging.covariance import change_by_shadows, grown_to, over_lags, task_dqes
-from pcdqe.imaging.forward import ForwardModel
-from pcdqe.imaging.geometry import view_blocks
-from pcdqe.imaging.noise import Noise, require_gaussian, stream
+from pcdqe.imaging.covariance import change_by_shadows, grown_to, linearized_model, over_lags, task_dqes
+from pcdqe.imaging.forward import ForwardModel, Rays
+from pcdqe.imaging.geometry import over_blocks
+from pcdqe.imaging.noise import Noise, flat_sums, stream
 from pcdqe.imaging.rois import Rois
 from pcdqe.imaging.scan import Scan
 from pcdqe.projection.fisher import Basis, TaskDQE
@@ -21,9 +21,7 @@ NO_ENTRY = (
     "The contrast that an insert keeps depends on the pixel that each photon entered, and these deposits come from a "
     "beam that is not on pixel (0, 0) alone. Import them with entry points."
 )
-NO_CONTRAST = (
-    "An insert that fills these ROIs keeps no contrast, as when the rays miss it. Use larger ROIs or more views."
-)
+NO_CONTRAST = "An insert in these ROIs keeps no contrast, as when the rays miss it. Use larger ROIs or more views."
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,7 @@ class ImageDQE(TaskDQE):
 
 
 def image_dqe(
-    bins: LinearReadout,
-    scan: Scan,
-    basis: Basis = ("water", "bone"),
-    *,
-    realizations: int | None = None,
-    seed: int = 0,
+    bins: LinearReadout, scan: Scan, basis: Basis = ("water", "bone"), *, realizations: int | None = None, seed: int = 0
 ) -> ImageDQE:
     """The DQE of the easiest and the hardest task, from the noise of ROI means in a scan's basis images.
 
@@ -73,18 +66,12 @@ def image_dqe(
     """
     if realizations is not None:
         realizations = integer("realizations", realizations, at_least=2, at_most=1_000_000)
-    seed = integer("seed", seed, at_least=0)
-    model = ForwardModel(bins, scan, basis, ideal=False)
-    ideal = ForwardModel(bins, scan, model.basis, ideal=True)
-    rois = Rois.of(scan, bins.response.detector.pitch_mm)
-    model.require_separable()
-    require_gaussian(model, model.flat_counts)
+    seed, model = integer("seed", seed, at_least=0), linearized_model(bins, scan, basis)
+    ideal, rois = ForwardModel(bins, scan, model.basis, ideal=True), Rois.of(scan, bins.response.detector.pitch_mm)
     if realizations is not None and (realizations - 1) * len(set(rois.corners)) <= len(model.basis):
-        raise InputError(
-            f"{realizations} realizations of {len(rois.corners)} ROIs are too few for the covariance of "
-            f"{len(model.basis)} materials. Use more realizations."
-        )
-    sums, correlations = model.flat_sums(), rois.correlations()
+        cause = f"{realizations} realizations of {len(rois.corners)} ROIs are too few"
+        raise InputError(f"{cause} for the covariance of {len(model.basis)} materials. Use more realizations.")
+    sums, correlations = flat_sums(model), rois.correlations()
     kept = over_lags(correlations.signal, sums.offsets, sums.signal)
     whole = correlations.signal[rois.geometry.channels - 1]
     lacking = "" if whole > 0 and np.linalg.eigvals(kept[0]).real.min() > 0 else NO_CONTRAST
@@ -94,41 +81,31 @@ def image_dqe(
     def ratios(covariance: Array, of_ideal: Array, contrast: Array) -> Array:
         """By (estimate, plain or corrected, task)."""
         restored = np.linalg.inv(contrast)
-        both = covariance, restored @ covariance @ restored.swapaxes(-1, -2)
+        both = covariance, restored @ covariance @ restored.mT
         return np.stack([task_dqes(each, of_ideal, model.change) for each in both], axis=1)
 
     if realizations is None:
         changes = change_by_shadows([model, ideal], rois.weights, rois._turns())
-        covariance, of_ideal = (
-            grown_to(over_lags(correlations.noise, each.offsets, each.noise), change)
-            for each, change in zip((sums, ideal.flat_sums()), changes, strict=True)
-        )
+        flat = (over_lags(correlations.noise, each.offsets, each.noise) for each in (sums, flat_sums(ideal)))
+        covariance, of_ideal = map(grown_to, flat, changes)
         found = estimate(lambda covariance, contrast: ratios(covariance, of_ideal[0], contrast), covariance, contrast)
     else:
         means, independent_rois = _roi_noise([model, ideal], rois, realizations, seed)
         covariance, of_ideal = map(_sample_covariances, means)
         found = estimate(lambda covariance, of_ideal: ratios(covariance, of_ideal, contrast[0]), covariance, of_ideal)
-        found = _with_honest_error(found, (realizations - 1) * independent_rois)
+        # The logarithm of a ratio of two sample variances is nearly normal, with a variance of 4 over their freedom.
+        # A small sample can scatter less than that by chance, so it is the least that is taken.
+        least = 2 / np.sqrt(max((realizations - 1) * independent_rois - 2, 1))
+        found = Estimate(found.value, found.value * np.expm1(3 * np.maximum(found.error / found.value, least)) / 3)
     if (found.value - 3 * found.error).max() > 1 + 1e-3:
         warn(
             "An image DQE is above 1. An ROI's mean is not the best estimate for the ideal detector, so this says that "
             "blur smooths the noise, not that information is gained. Use larger ROIs, or pcdqe.detectability."
         )
     (density, spectral, density_error, spectral_error), corrected = np.hstack([found.value, found.error]).tolist()
-    covariances = (model.change @ each[0] @ model.change.T for each in (covariance, of_ideal))
+    covariance, of_ideal = (model.change @ each[0] @ model.change.T for each in (covariance, of_ideal))
     at_equal_contrast = lacking or (model.change @ contrast[0] @ np.linalg.inv(model.change), TaskDQE(*corrected))
-    return ImageDQE(
-        density, spectral, density_error, spectral_error, next(covariances), next(covariances), at_equal_contrast
-    )
-
-
-def _with_honest_error(sampled: Estimate, degrees_of_freedom: float) -> Estimate:
-    """The logarithm of a ratio of two sample variances is nearly normal, with a variance of 4 over their freedom.
-
-    A small sample can scatter less than that by chance, so it is the least that is taken.
-    """
-    spread = np.maximum(sampled.error / sampled.value, 2 / np.sqrt(max(degrees_of_freedom - 2, 1)))
-    return Estimate(sampled.value, sampled.value * np.expm1(3 * spread) / 3)
+    return ImageDQE(density, spectral, density_error, spectral_error, covariance, of_ideal, at_equal_contrast)
 
 
 def _roi_noise(models: list[ForwardModel], rois: Rois, realizations: int, seed: int) -> tuple[Array, float]:
@@ -136,27 +113,22 @@ def _roi_noise(models: list[ForwardModel], rois: Rois, realizations: int, seed: 
 
     No image is made: the weights give the means.
     """
-    shape, cure = (len(models), realizations, len(rois.corners), len(models[0].basis)), "Use fewer realizations."
-    noises, blocks = [Noise(model) for model in models], view_blocks(rois.geometry.views)
+    noises, count = [Noise(model) for model in models], len(rois.corners)
+    total = zeros((len(models), realizations, count, len(models[0].basis)), "Use fewer realizations.")
 
-    def of_block(views: slice) -> tuple[Array, Array]:
-        weights, means = rois.weights(views).reshape(shape[2], -1), zeros(shape, cure)
+    def of_block(views: slice) -> tuple[Array, Floats]:
+        weights, means = rois.weights(views).reshape(count, -1), zeros(total.shape, "Use fewer realizations.")
         for model, noise, found in zip(models, noises, means, strict=True):
-            draw, rng = noise.of_paths(views), stream(seed, views, model.ideal)
-            for first in range(0, realizations, AT_ONCE):
-                some = found[first : first + AT_ONCE]
+            draw, rng = noise.of_paths(Rays(model, views)), stream(seed, views, model.ideal)
+            for some in np.split(found, range(AT_ONCE, realizations, AT_ONCE)):
                 paths = np.array([draw(rng).transpose(2, 0, 1) for _ in some], np.float32, order="C")
-                some[:] = (
-                    (paths.reshape(-1, weights.shape[1]) @ weights.T).reshape(len(some), -1, shape[2]).swapaxes(1, 2)
-                )
-        return means, (weights @ weights.T).astype(float)
+                some[:] = (paths.reshape(-1, weights.shape[1]) @ weights.T).reshape(len(some), -1, count).mT
+        return means, weights @ weights.T
 
-    total, overlap = zeros(shape, cure), np.zeros((shape[2], shape[2]))
-    with progress(rois.geometry.views, "Drawing realizations", "views") as bar:
-        for views, (means, shared) in zip(blocks, in_threads(of_block, blocks), strict=True):
-            total += means
-            overlap += shared
-            bar.update(views.stop - views.start)
+    overlap = np.zeros((count, count))
+    for means, shared in over_blocks(of_block, rois.geometry.views, "Drawing realizations"):
+        total += means
+        overlap += shared
     return total, overlap.trace() ** 2 / np.sum(overlap**2)
 
 

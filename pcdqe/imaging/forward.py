@@ -10,56 +10,28 @@ they add to λ and to the noise, but not to J. The bowtie makes q flat, beyond t
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, Inexact, Integers, instance, zeros
-from pcdqe.imaging.decomposition import checked_gain, maximum_likelihood
+from pcdqe._base import Array, Inexact, InputError, flag, instance, zeros
 from pcdqe.imaging.scan import Part, Scan
 from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis, as_basis, require_separable, separable, to_relative
 from pcdqe.readout.base import require_counts
-from pcdqe.readout.lags import RowSums, row_squares, row_sums
-from pcdqe.readout.linear import LinearReadout, as_linear
+from pcdqe.readout.lags import Multiples, row_spectrum, row_squares
+from pcdqe.readout.linear import LinearReadout, Spread, as_linear
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import incidence
 from pcdqe.spectrum.slices import absorption_edges_kev, attenuation_at, nearest, sliced
 
 DARK = 1e-15  # an energy with less than this share of the flat field is left out
 RESOLVED = 1e-14  # a spectral pattern with less than this share of the shadows' sum of squares is rounding error
-
-
-class Change(NamedTuple):
-    """A change δq of the photons in some views, as mixtures of a few spectra, so that a few convolutions do for all."""
-
-    patterns: Array  # [pattern, energy]
-    amounts: Inexact  # [frequency, view, pattern]: transformed along the row
-
-
-class Shadows(NamedTuple):
-    """How a block of views departs from the flat field."""
-
-    paths: Array  # [view, channel, part], in mm
-    shadowed: NDArray[np.bool_]  # [view, channel]
-    entering: Array  # [shadowed ray, energy]: q
-    change: Change | None  # which the ideal detector has no use for
-
-
-class RowFilter(NamedTuple):
-    """A large-row point-spread function, ready to be convolved with."""
-
-    total: Array  # [energy, bin]: its sum
-    spectrum: NDArray[np.complex128]  # [energy, frequency, bin]: its Fourier transform
-
-
-def row_spectrum(offsets: Integers, values: Array, length: int) -> NDArray[np.complex128]:
-    """The Fourier transform of ``values[any, offset, ...]`` along a row of some length."""
-    row = zeros((len(values), length, *values.shape[2:]), "Use fewer bins or materials.")
-    np.add.at(row.swapaxes(0, 1), offsets % length, values.swapaxes(0, 1))
-    return scipy.fft.rfft(row, axis=1)
+FEWEST_COUNTS = 50  # on a ray, in all bins together, for its noise to be Gaussian and small enough to linearize
+GROUP = 5  # views in which shadows may count as still. It is odd, so that one view is in the middle
+STILL = 2e-3  # the most that a rod's optical depth × (its move over a group / its diameter)² may then be
 
 
 def ideal_bins(beam: Spectrum, simulated: Array, materials: tuple[Material, ...]) -> tuple[Array, Array, Array]:
@@ -81,11 +53,10 @@ class ForwardModel:
     Path lengths are in the well-conditioned units of `to_relative`, and ``change`` takes them to mm.
     """
 
-    def __init__(self, bins: LinearReadout, scan: Scan, basis: Basis, ideal: bool) -> None:
+    def __init__(self, bins: LinearReadout, scan: Scan, basis: Basis, ideal: bool = False) -> None:
         self.bins = as_linear("A scan", bins)
         self.scan, self.basis = instance("scan", scan, Scan, "pcdqe.Scan()"), as_basis(basis)
-        self.ideal, self.parts = instance("ideal", ideal, bool, "True"), scan.parts()
-        pitch_mm = bins.response.detector.pitch_mm
+        self.ideal, self.parts, pitch_mm = flag("ideal", ideal), scan.parts(), bins.response.detector.pitch_mm
         self.geometry, self.beam = scan.geometry(pitch_mm), scan.flat_field(pitch_mm)
         lit = incidence(self.beam, bins.energies_kev, self.basis)
         self.lit, self._ideal_fisher = np.flatnonzero(lit.photons > DARK), lit.ideal
@@ -94,24 +65,26 @@ class ForwardModel:
             materials = (*self.basis, as_material("water"), *(each for part in self.parts for each in part if each))
             self.energies_kev, self.photons, attenuation = ideal_bins(self.beam, bins.energies_kev, materials)
             self._known, self.mean = dict(zip(materials, attenuation, strict=True)), np.eye(self.photons.size)
+            self.false_counts = self.false_variance = np.zeros(self.photons.size)
         else:
             self.energies_kev, self.photons = bins.energies_kev[self.lit], self.beam.total * lit.photons[self.lit]
             self._known = dict(zip(self.basis, lit.attenuation[:, self.lit], strict=True))
-            self.mean = bins.mean[self.lit]
+            # Electronic noise triggers as many false counts in a shadow as in the flat field.
+            self.mean, self.false_counts = bins.mean[self.lit], bins.false_counts * self.beam.total
+            per_mm2 = self.beam.scaled_to(self.beam.total / (pitch_mm * scan.height_mm))
+            self.false_variance = bins.false_variance(per_mm2) * self.beam.total
         self.attenuation = self.change.T @ [self._known[material] for material in self.basis]
         self.contrasts = np.array([self.contrast(part) for part in self.parts])
-        # Electronic noise triggers as many false counts in a shadow as in the flat field.
-        self.false_counts = np.zeros(self.photons.size) if ideal else bins.false_counts * self.beam.total
-        per_mm2 = self.beam.scaled_to(self.beam.total / (pitch_mm * scan.height_mm))
-        self.false_variance = self.false_counts if ideal else bins.false_variance(per_mm2) * self.beam.total
         self.flat_counts = self.photons @ self.mean + self.false_counts
         self.flat_jacobian = -(self.photons * self.attenuation) @ self.mean
+        # On a row of this length, no convolution wraps onto the detector.
+        self.length = scipy.fft.next_fast_len(self.geometry.channels + max(bins._widest_offsets()), real=True)
 
     def contrast(self, part: Part) -> Array:
         """What a part of the phantom adds to μ, by energy."""
-        for each in set(part) - {None, *self._known}:
-            assert each
-            self._known[each] = incidence(self.beam, self.bins.energies_kev, (each,)).attenuation[0, self.lit]
+        for each in part:
+            if each and each not in self._known:
+                self._known[each] = incidence(self.beam, self.bins.energies_kev, (each,)).attenuation[0, self.lit]
         added, removed = (self._known[each] if each else 0 * self.photons for each in part)
         return added - removed
 
@@ -123,117 +96,111 @@ class ForwardModel:
         fisher = (jacobian / np.where(self.flat_counts > 0, self.flat_counts, 1)) @ jacobian.T
         require_separable(fisher, self._ideal_fisher, self.basis, shares)
 
-    def in_basis(self, attenuation_per_mm: Array) -> Array:
-        """The mm of each basis material that best match 1 mm of an attenuation curve, over the flat field's photons."""
-        weights = np.sqrt(self.photons)
-        return np.linalg.lstsq((self.attenuation * weights).T, (attenuation_per_mm * weights).T)[0].T @ self.change.T
+    def require_gaussian(self, expected: Array) -> None:
+        """Refuse counts, by (..., bin), that are too few to be Gaussian on some ray."""
+        fewest = expected.sum(axis=-1).min() - self.false_counts.sum()
+        if not self.ideal:  # an integrator reads energies, not counts
+            fewest *= self.bins.reading.mean.sum() / self.bins.reading.square.sum()
+        if fewest < FEWEST_COUNTS:
+            enough = f" to about {1.05 * self.scan.mas * FEWEST_COUNTS / fewest:.3g} or more" if fewest > 1e-9 else ""
+            raise InputError(
+                f"The dose is too low for Gaussian noise to hold: a ray expects {fewest:.2g} counts, and needs "
+                f"{FEWEST_COUNTS}. Raise mas{enough}, or use fewer views, a thicker slice or less material in the beam."
+            )
+
+    def entering(self, paths: Array) -> Array:
+        """q by (ray, energy), behind ``paths[ray, part]``."""
+        photons = zeros((len(paths), self.photons.size), "Use fewer energies.")
+        np.exp(np.matmul(paths, -self.contrasts, out=photons), out=photons)
+        return np.multiply(photons, self.photons, out=photons)
+
+    def middles(self, block: slice) -> slice:
+        """The middle view of each `GROUP` in a block, if the shadows are nearly still over one. Otherwise every view.
+
+        A sum of variances whose weights are those of each view then errs by a few parts in 10,000 at most.
+        """
+        still = self.scan.phantom is None and (block.stop - block.start) % GROUP == 0
+        for rod, contrast in zip(self.scan.inserts, self.contrasts, strict=False):
+            move_mm = np.hypot(rod.x_mm, rod.y_mm) * 2 * np.pi * GROUP / self.geometry.views
+            still &= np.average(abs(contrast), weights=self.photons) * move_mm**2 / rod.diameter_mm <= STILL
+        return slice(block.start + GROUP // 2, block.stop, GROUP) if still else slice(block.start, block.stop, 1)
+
+    def transformed(self, psf: Spread) -> Inexact:
+        """A point-spread function by (lit energy, frequency, bin). At zero frequency it is the sum over the row."""
+        return row_spectrum(psf.offsets, psf.values[self.lit], self.length)
 
     @functools.cached_property
-    def cylinder_mm(self) -> Array:
-        """The plain cylinder's path lengths in mm, the same in every view, by (channel, material)."""
-        water = self.in_basis(self.contrast(Part(as_material("water"), None)))
-        return self.geometry.disk_chords_mm(0, 0, self.scan.diameter_mm, slice(1))[0, :, None] * water
-
-    def shadows(self, views: slice) -> Shadows | None:
-        """The shadows in the chosen views. A plain cylinder has none."""
-        if not self.parts:
-            return None
-        paths = self.scan.paths_mm(self.geometry, views)
-        shadowed = np.count_nonzero(paths, axis=-1) > 0
-        entering = zeros((int(shadowed.sum()), self.photons.size), "Use fewer energies.")
-        np.exp(np.matmul(paths[shadowed], -self.contrasts, out=entering), out=entering)
-        entering *= self.photons
-        change = None if self.ideal else self.as_change(shadowed, entering - self.photons)
-        return Shadows(paths, shadowed, entering, change)
-
-    def counts(self, shadows: Shadows | None) -> Array:
-        """λ, by (view, channel, bin). A flat field has no axes of rays."""
-        if shadows is None:
-            return self.flat_counts
-        if shadows.change is None:
-            return _by_ray(shadows, shadows.entering, self.photons)
-        # Below the false counts there is only rounding error.
-        return np.maximum(self.flat_counts + self.convolve(self.psf, shadows.change), self.false_counts)
-
-    def variances(self, shadows: Shadows | None, counts: Array) -> Array:
-        """What each count by itself adds to Σ, which is to its diagonal. For a counter that is λ, the ``counts``."""
-        if self.ideal or self.squares is self.psf:
-            return counts
-        change = self.convolve(self.squares, shadows.change) if shadows and shadows.change else 0
-        return np.maximum(self.photons @ self.squares.total + change, 0) + self.false_variance
-
-    def gains(self, shadows: Shadows | None, counts: Array) -> Array:
-        """G of the linearized estimator about the expected ``counts``, by (view, channel, material, bin)."""
-        if shadows is None:
-            return checked_gain(counts, self.flat_jacobian)
-        if self.ideal:
-            return checked_gain(counts, -self.attenuation * counts[..., None, :])
-        own = np.tensordot(shadows.entering, -self.attenuation.T[:, :, None] * self.mean[:, None], 1)
-        return checked_gain(counts, _by_ray(shadows, own, self.flat_jacobian))
-
-    def likeliest(self, counts: Array, start: Array | None = None) -> tuple[Array, NDArray[np.bool_]]:
-        """`maximum_likelihood`, to which false counts are the photons of one more energy that nothing attenuates."""
-        beam = np.append(self.photons, 1) if start is None else np.column_stack([start, np.ones(len(start))])
-        mean, attenuation = np.vstack([self.mean, self.false_counts]), np.pad(self.attenuation, ((0, 0), (0, 1)))
-        return maximum_likelihood(counts, beam, mean, attenuation)
-
-    def flat_sums(self, *contrasts: Array) -> RowSums:
-        """The flat field's G J_d, for each material and then each of ``contrasts``, and G Σ_d Gᵀ at each offset d."""
-        gain, size = self.gains(None, self.flat_counts), len(self.basis)
-        if self.ideal:
-            signal, noise = -gain @ (self.photons * np.vstack([self.attenuation, *contrasts])).T, gain * self.photons
-            return RowSums(np.zeros(1, int), *(np.tile(each, (3, 1, 1, 1)) for each in (signal, noise @ gain.T)))
-        beam = np.zeros((1 + size + len(contrasts), self.bins.energies_kev.size))
-        beam[:, self.lit] = np.vstack([self.photons, -self.attenuation, -np.reshape(contrasts, (-1, self.lit.size))])
-        offsets, signal, noise = row_sums(self.bins, beam[0], beam[1:], gain)
-        noise[:, offsets == 0] += (gain * self.false_variance) @ gain.T
-        # Each batch would have made its own gain, with G J = 1.
-        excess = signal[..., :size].sum(axis=1, keepdims=True) - np.eye(size)
-        return RowSums(
-            offsets, signal - excess @ signal[0], noise - excess @ noise[0] - noise[0] @ excess.swapaxes(2, 3)
-        )
+    def psf(self) -> Inexact:
+        """The readout's own point-spread function, `transformed`."""
+        return self.transformed(self.bins.row_psf())
 
     @functools.cached_property
-    def length(self) -> int:
-        """A length of row at which no convolution wraps onto the detector."""
-        return scipy.fft.next_fast_len(self.geometry.channels + max(self.bins._widest_offsets()), real=True)
-
-    def row_filter(self, offsets: Integers, values: Array) -> RowFilter:
-        """Prepare a point-spread function, by (lit energy, offset, bin), for `convolve`."""
-        return RowFilter(values.sum(axis=1), row_spectrum(offsets, values, self.length))
-
-    @functools.cached_property
-    def psf(self) -> RowFilter:
-        """The readout's own point-spread function."""
-        psf = self.bins.row_psf()
-        return self.row_filter(psf.offsets, psf.values[self.lit])
-
-    @functools.cached_property
-    def squares(self) -> RowFilter:
+    def squares(self) -> Inexact:
         """The same for the square of what each count adds."""
-        if np.array_equal(self.bins.reading.square, self.bins.reading.mean):
-            return self.psf
-        squares = row_squares(self.bins)
-        return self.row_filter(squares.offsets, squares.values[self.lit])
+        is_counter = np.array_equal(self.bins.reading.square, self.bins.reading.mean)
+        return self.psf if is_counter else self.transformed(row_squares(self.bins, only_singles=False))
 
-    def as_change(self, changed: NDArray[np.bool_], photons: Array) -> Change:
-        """δq by (ray that is ``changed``, energy). It is not in shares, which are huge behind a cavity."""
+    @functools.cached_property
+    def multiples(self) -> Multiples:
+        """The flat field's photons that are counted more than once."""
+        return Multiples(self.bins, self.lit, self.photons)
+
+    def blurring(self, changed: NDArray[np.bool_], photons: Array) -> Callable[[Inexact], Array]:
+        """What turns a `transformed` psf into Σ_k Σ_E psf_k(E) δq_{n−k}(E), by (view, channel, bin).
+
+        ``photons`` is δq by (ray that is ``changed``, energy). It is not in shares, which are huge behind a cavity.
+        It is taken as mixtures of a few spectral patterns, so that a few convolutions do for all energies.
+        """
         squares, patterns = np.linalg.eigh(photons.T @ photons)
         patterns = patterns.T[squares >= RESOLVED * squares[-1]]
         amounts = np.zeros((*changed.shape, len(patterns)))
         amounts[changed] = photons @ patterns.T
-        return Change(patterns, scipy.fft.rfft(amounts.swapaxes(0, 1), self.length, axis=0))
+        waves = scipy.fft.rfft(amounts.swapaxes(0, 1), self.length, axis=0)  # [frequency, view, pattern]
 
-    def convolve(self, psf: RowFilter, change: Change) -> Array:
-        """Σ_k Σ_E psf_k(E) δq_{n−k}(E), by (view, channel, bin)."""
-        spectra = change.amounts @ np.tensordot(change.patterns, psf.spectrum.view(float), 1).view(complex).swapaxes(
-            0, 1
-        )
-        return scipy.fft.irfft(spectra.swapaxes(0, 1), self.length, axis=1)[:, : self.geometry.channels]
+        def blur(psf: Inexact) -> Array:
+            spectra = waves @ np.tensordot(patterns, psf.view(float), 1).view(complex).swapaxes(0, 1)
+            return scipy.fft.irfft(spectra.swapaxes(0, 1), self.length, axis=1)[:, : self.geometry.channels]
+
+        return blur
 
 
-def _by_ray(shadows: Shadows, shadowed: Array, flat: Array) -> Array:
-    values = zeros((*shadows.shadowed.shape, *flat.shape), "Use fewer bins or energies.")
-    values[...] = flat
-    values[shadows.shadowed] = shadowed
-    return values
+class Rays:
+    """Some views, with ``counts`` λ by (view, channel, bin). A flat field has no axes of rays, here or below."""
+
+    def __init__(self, model: ForwardModel, views: slice) -> None:
+        self.model, self.views, self.counts = model, views, model.flat_counts
+        self.shape = len(model.geometry.chosen(views)), model.geometry.channels
+        if not model.parts:
+            return
+        self.paths = model.scan.paths_mm(model.geometry, views)
+        self.shadowed = np.count_nonzero(self.paths, axis=-1) > 0
+        self._entering = model.entering(self.paths[self.shadowed])
+        if model.ideal:
+            self.counts = self._by_ray(self._entering, model.photons)
+        else:  # below the false counts there is only rounding error
+            self._blur = model.blurring(self.shadowed, self._entering - model.photons)
+            self.counts = np.maximum(model.flat_counts + self._blur(model.psf), model.false_counts)
+
+    def variances(self, squares: Inexact) -> Array:
+        """What the counts of ``squares`` add to Σ by themselves, which is to its diagonal. For a counter that is λ."""
+        model = self.model
+        if squares is model.psf:
+            return self.counts
+        change = self._blur(squares) if model.parts else 0
+        return np.maximum(model.photons @ squares[:, 0].real + change, 0) + model.false_variance
+
+    def jacobian(self) -> Array:
+        """J by (view, channel, material, bin)."""
+        model = self.model
+        if model.ideal:
+            return -model.attenuation * self.counts[..., None, :]
+        if not model.parts:
+            return model.flat_jacobian
+        own = np.tensordot(self._entering, -model.attenuation.T[:, :, None] * model.mean[:, None], 1)
+        return self._by_ray(own, model.flat_jacobian)
+
+    def _by_ray(self, shadowed: Array, flat: Array) -> Array:
+        values = zeros((*self.shape, *flat.shape), "Use fewer bins or energies.")
+        values[...] = flat
+        values[self.shadowed] = shadowed
+        return values

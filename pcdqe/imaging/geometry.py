@@ -6,14 +6,16 @@ and in the first view the channels count toward +x. A sinogram has the axes (vie
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, InputError, instance, integer, number
+from pcdqe._base import Array, InputError, in_threads, instance, integer, number, one_of, progress
 
 # Samples of the image that lie much farther apart than the rays alias fine noise down to zero frequency. The paper's
 # grid has 1.37 channels to a pixel; a coarser pixel is the mean of several samples.
@@ -24,11 +26,20 @@ WINDOWS: dict[str, Callable[[Array], Array]] = {  # what multiplies the ramp, ag
     "shepp-logan": lambda share: np.sinc(share / 2),
     "hann": lambda share: np.cos(np.pi / 2 * share) ** 2,
 }
+_gauss = functools.cache(np.polynomial.legendre.leggauss)  # nodes from −1 to 1, and weights that add up to 2
 
 
 def view_blocks(views: int) -> list[slice]:
     """The first ``views`` views, cut into blocks."""
     return [slice(first, min(first + BLOCK_VIEWS, views)) for first in range(0, views, BLOCK_VIEWS)]
+
+
+def over_blocks(work: Callable[[slice], Any], views: int, description: str) -> Iterator[Any]:
+    """The ``work`` of each of the `view_blocks` in turn, done on several cores and with a progress bar."""
+    with progress(views, description, "views") as bar:
+        for block, result in zip(view_blocks(views), in_threads(work, view_blocks(views)), strict=True):
+            bar.update(block.stop - block.start)
+            yield result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,17 +74,14 @@ class FanBeam:
             object.__setattr__(self, name, integer(name, getattr(self, name), at_least=1, at_most=1_000_000))
         for name in ("channel_rad", "source_mm", "field_mm", "image_mm"):
             object.__setattr__(self, name, number(name, getattr(self, name), above=0))
-        if not isinstance(self.filter, str) or self.filter not in WINDOWS:
-            raise InputError(f"filter must be one of {', '.join(map(repr, WINDOWS))}, not {self.filter!r:.60}.")
+        one_of("filter", self.filter, WINDOWS)
         number("cutoff, a share of the channels' Nyquist frequency,", self.cutoff, at_least=0.01, at_most=1)
         if self.focal_spot_mm is not None:
             number("focal_spot_mm", self.focal_spot_mm, at_least=0, at_most=10)
             number("detector_mm", self.detector_mm, above=self.source_mm)
         if self.field_mm > math.sqrt(2) * self.source_mm:
-            raise InputError(
-                f"A field of {self.field_mm:g} mm at {self.source_mm:g} mm from the source needs a fan wider than 90°. "
-                "Make the field smaller, or move the source away."
-            )
+            cause = f"A field of {self.field_mm:g} mm at {self.source_mm:g} mm from the source"
+            raise InputError(f"{cause} needs a fan wider than 90°. Make the field smaller, or move the source away.")
         if self.channels > 100_000:
             raise InputError(f"The fan has {self.channels:,} channels, and the limit is 100,000. Use wider pixels.")
 
@@ -115,8 +123,7 @@ class FanBeam:
     @property
     def extent_mm(self) -> tuple[float, float, float, float]:
         """The image's left, right, bottom and top, for ``imshow(extent=...)``."""
-        half = self.image_mm / 2
-        return (-half, half, -half, half)
+        return (-self.image_mm / 2, self.image_mm / 2, -self.image_mm / 2, self.image_mm / 2)
 
     @property
     def subsamples(self) -> int:
@@ -130,9 +137,7 @@ class FanBeam:
         except (TypeError, ValueError):
             chosen = range(0)
         if not chosen or chosen.step < 0:
-            raise InputError(
-                f"views must be a forward slice of the {self.views} views, such as slice(1), not {views!r}."
-            )
+            raise InputError(f"views must be a forward slice of the {self.views} views, like slice(1), not {views!r}.")
         return chosen
 
     def covers(self, x_mm: Array, y_mm: Array) -> NDArray[np.bool_]:
@@ -141,10 +146,8 @@ class FanBeam:
 
     def rays(self, views: slice = slice(None)) -> tuple[Array, Array, Array]:
         """Each ray as the line x cos θ + y sin θ = t: cos θ and sin θ by (view, channel), and t in mm by channel."""
-        beta, gamma = self.view_angles_rad[views, None], self.fan_angles_rad
-        cos = np.cos(beta) * np.cos(gamma) - np.sin(beta) * np.sin(gamma)  # θ = β + γ
-        sin = np.sin(beta) * np.cos(gamma) + np.cos(beta) * np.sin(gamma)
-        return cos, sin, self.source_mm * np.sin(gamma)
+        theta = self.view_angles_rad[views, None] + self.fan_angles_rad
+        return np.cos(theta), np.sin(theta), self.source_mm * np.sin(self.fan_angles_rad)
 
     def window(self, per_channel: Array) -> Array:
         """What the filter keeps of the ramp, at frequencies in cycles per channel. It repeats with a period of 1."""
@@ -157,19 +160,17 @@ class FanBeam:
         across, along = x_mm * cos + y_mm * sin, self.source_mm + x_mm * sin - y_mm * cos
         return np.sqrt(across**2 + along**2), np.arctan2(across, along)
 
-    def lines(self, distance_mm: Array) -> Iterator[tuple[Array, float]]:
+    def lines(self, distance_mm: Array) -> Iterable[tuple[Array, float]]:
         """The lines whose mean is a ray: the angle by which each passes the ray's middle at a distance, and its weight.
 
         They are the nodes of Gauss's rule across the channel and across the focal spot.
         """
         if self.focal_spot_mm is None:
-            yield 0 * distance_mm, 1.0
-            return
+            return [(0 * distance_mm, 1.0)]
         spot_rad = self.focal_spot_mm * (1 / distance_mm - 1 / self.detector_mm)
         points = 1 + math.ceil(2 * self.focal_spot_mm * (1 / self.source_mm - 1 / self.detector_mm) / self.channel_rad)
-        for in_channel, first in _gauss(3):
-            for in_spot, second in _gauss(points):
-                yield in_channel * self.channel_rad + in_spot * spot_rad, first * second
+        nodes = itertools.product(*(np.transpose(_gauss(each)) / 2 for each in (3, points)))
+        return ((x * self.channel_rad + y * spot_rad, a * b) for (x, a), (y, b) in nodes)
 
     def blur(self, per_channel: Array, distance_mm: Array) -> Array:
         """The transfer function of the mean over `lines`."""
@@ -187,9 +188,3 @@ class FanBeam:
             miss = distance * np.sin(angle - turn) * cos - distance * np.cos(angle - turn) * sin
             chords += 2 * weight * np.sqrt(np.maximum((diameter_mm / 2) ** 2 - miss**2, 0))
         return chords
-
-
-@functools.cache
-def _gauss(points: int) -> list[tuple[float, float]]:
-    """The nodes and weights of Gauss's rule for a mean from −½ to ½."""
-    return [(node / 2, weight / 2) for node, weight in zip(*np.polynomial.legendre.leggauss(points), strict=True)]

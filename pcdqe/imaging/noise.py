@@ -1,4 +1,8 @@
-"""The noise of a scan's counts: Poisson for the ideal detector, correlated across channels and bins for a real one."""
+"""The noise of a scan's counts: Poisson for the ideal detector, correlated across channels and bins for a real one.
+
+Where the field is not flat, the covariance of two channels is a sum over the channels that photons with several counts
+entered. It has too many terms to store, so those photons are *replayed* at every channel.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,37 +10,34 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 
-from pcdqe._base import Array, Floats, Inexact, InputError, Integers
-from pcdqe.imaging.decomposition import apply_gain
-from pcdqe.imaging.forward import ForwardModel, RowFilter, Shadows, row_spectrum
-from pcdqe.imaging.replay import add_noise
-from pcdqe.readout.multiples import Multiples
+from pcdqe._base import Array, Floats, Inexact, Integers, inline, kernel
+from pcdqe.imaging.decomposition import apply_gain, checked_gain
+from pcdqe.imaging.forward import ForwardModel, Rays
+from pcdqe.readout.lags import RowSums, Sample, row_spectrum, row_squares, row_sums
 
 Draw = Callable[[np.random.Generator], Array | Floats]  # the noise of a block of views, by (view, channel, ...)
-
-FEWEST_COUNTS = 50  # on a ray, in all bins together, for its noise to be Gaussian and small enough to linearize
-
-
-def require_gaussian(model: ForwardModel, expected: Array) -> None:
-    """Refuse counts, by (..., bin), that are too few to be Gaussian on some ray."""
-    fewest = expected.sum(axis=-1).min() - model.false_counts.sum()
-    if not model.ideal:  # an integrator reads energies, not counts
-        fewest *= model.bins.reading.mean.sum() / model.bins.reading.square.sum()
-    if fewest < FEWEST_COUNTS:
-        more = (
-            f"Raise mas to about {1.05 * model.scan.mas * FEWEST_COUNTS / fewest:.3g} or more"
-            if fewest > 1e-9
-            else "Raise mas"
-        )
-        raise InputError(
-            f"The dose is too low for Gaussian noise to hold: a ray expects {fewest:.2g} counts, and needs "
-            f"{FEWEST_COUNTS}. {more}, or use fewer views, a thicker slice, or less material in the beam."
-        )
+Shadows = tuple[Array, Array]  # paths by (view, channel, part), and contrasts by (part, energy)
 
 
 def stream(seed: int, block: slice, ideal: bool) -> np.random.Generator:
     """The random numbers of one block of views, so that no result depends on the threads."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(block.start, ideal)))
+
+
+def flat_sums(model: ForwardModel, *contrasts: Array) -> RowSums:
+    """The flat field's G J_d, for each material and then each of ``contrasts``, and G Σ_d Gᵀ at each offset d."""
+    gain, size = checked_gain(model.flat_counts, model.flat_jacobian), len(model.basis)
+    factors = -np.vstack([model.attenuation, *contrasts])
+    if model.ideal:
+        sums = (gain * model.photons) @ factors.T, (gain * model.photons) @ gain.T
+        return RowSums(np.zeros(1, int), *(np.tile(each, (3, 1, 1, 1)) for each in sums))
+    beam = np.zeros((1 + len(factors), model.bins.energies_kev.size))
+    beam[:, model.lit] = np.vstack([model.photons, factors])
+    offsets, signal, noise = row_sums(model.bins, beam[0], beam[1:], gain)
+    noise[:, offsets == 0] += (gain * model.false_variance) @ gain.T
+    # Each batch would have made its own gain, with G J = 1.
+    excess = signal[..., :size].sum(axis=1, keepdims=True) - np.eye(size)
+    return RowSums(offsets, signal - excess @ signal[0], noise - excess @ noise[0] - noise[0] @ excess.mT)
 
 
 class Noise:
@@ -45,31 +46,24 @@ class Noise:
     def __init__(self, model: ForwardModel) -> None:
         self._model = model
 
-    def of_counts(self, views: slice, shadows: Shadows | None, expected: Array) -> Draw:
-        """Draws Y − λ for the chosen views, whose shadows and expected counts are given."""
-        model, rays = self._model, (views.stop - views.start, self._model.geometry.channels)
-        if model.ideal:
-            return lambda rng: rng.poisson(expected, (*rays, expected.shape[-1])) - expected
-        require_gaussian(model, expected)
-        if shadows is None or shadows.change is None:
-            return functools.partial(self._colored, self._root_of_counts, rays)
-        of_multiples = model.photons @ self._squares.total + model.convolve(self._squares, shadows.change)
-        # Where every count is a multiple one, rounding can take the difference below zero.
-        of_singles = np.maximum(model.variances(shadows, expected) - of_multiples, 0)
-        return functools.partial(self._shadowed, np.sqrt(of_singles), shadows.paths)
+    def of_counts(self, rays: Rays) -> Draw:
+        """Draws Y − λ."""
+        if self._model.ideal:
+            return lambda rng: rng.poisson(rays.counts, (*rays.shape, rays.counts.shape[-1])) - rays.counts
+        self._model.require_gaussian(rays.counts)
+        if not self._model.parts:
+            return functools.partial(self._colored, self._root_of_counts, rays.shape)
+        return functools.partial(self._shadowed, np.sqrt(rays.variances(self._squares_of_singles)), rays.paths)
 
-    def of_paths(self, views: slice) -> Draw:
+    def of_paths(self, rays: Rays) -> Draw:
         """Draws G (Y − λ), as Gaussian even for the ideal detector. Where it can, it draws no counts."""
-        model, rays = self._model, (views.stop - views.start, self._model.geometry.channels)
-        shadows = model.shadows(views)
-        if shadows is None and not model.ideal:
-            return functools.partial(self._colored, self._root_of_paths, rays)
-        expected = model.counts(shadows)
-        gains = model.gains(shadows, expected)
-        if model.ideal:
-            root = np.linalg.cholesky((gains * expected[..., None, :]) @ gains.swapaxes(-1, -2)).astype(float)
-            return lambda rng: apply_gain(root, rng.standard_normal((*rays, len(model.basis)), np.float32))
-        draw = self.of_counts(views, shadows, expected)
+        if not self._model.parts and not self._model.ideal:
+            return functools.partial(self._colored, self._root_of_paths, rays.shape)
+        gains = checked_gain(rays.counts, rays.jacobian())
+        if self._model.ideal:
+            root = np.linalg.cholesky((gains * rays.counts[..., None, :]) @ gains.mT).astype(float)
+            return lambda rng: apply_gain(root, rng.standard_normal((*rays.shape, root.shape[-1]), np.float32))
+        draw = self.of_counts(rays)
         return lambda rng: apply_gain(gains, draw(rng))
 
     def _colored(self, root: Inexact, rays: tuple[int, int], rng: np.random.Generator) -> Floats:
@@ -81,12 +75,10 @@ class Noise:
         """The Hermitian square root of the cross-spectrum of ``covariances[offset, j, k]``, by (frequency, j, k)."""
         # In units of each bin's own noise, a bin that is nearly empty keeps its precision, and an empty one stays so.
         length, scale = self._model.length, np.sqrt(covariances[offsets == 0][0].diagonal())
-        divisor = np.where(scale > 0, scale, 1)
-        powers, vectors = np.linalg.eigh(
-            row_spectrum(-offsets, covariances[None], length)[0] / np.outer(divisor, divisor)
-        )
+        spectrum, divisor = row_spectrum(-offsets, covariances[None], length)[0], np.where(scale > 0, scale, 1)
+        powers, vectors = np.linalg.eigh(spectrum / np.outer(divisor, divisor))
         powers[1 : (length + 1) // 2] /= 2  # at these frequencies the white noise has an imaginary part as well
-        root = (vectors * np.sqrt(np.maximum(powers, 0))[:, None]) @ vectors.conj().swapaxes(1, 2)
+        root = (vectors * np.sqrt(np.maximum(powers, 0))[:, None]) @ vectors.conj().mT
         return (scale[:, None] * root).astype(np.complex64)
 
     @functools.cached_property
@@ -98,21 +90,43 @@ class Noise:
 
     @functools.cached_property
     def _root_of_paths(self) -> Inexact:
-        sums = self._model.flat_sums()
+        sums = flat_sums(self._model)
         return self._root(sums.offsets, sums.noise[0])
+
+    @functools.cached_property
+    def _squares_of_singles(self) -> Inexact:
+        return self._model.transformed(row_squares(self._model.bins, only_singles=True))
 
     def _shadowed(self, rms_of_singles: Array, paths: Array, rng: np.random.Generator) -> Array:
         """Photons that are counted once add independent noise. The others are replayed where they enter."""
         noise = np.ascontiguousarray(rms_of_singles * rng.standard_normal(rms_of_singles.shape))
-        if len(self._multiples):
+        if self._model.multiples.sizes.size:
             replays = max(2 * noise.shape[-1], 16)  # enough for each bin's noise to be close to Gaussian
-            add_noise(self._multiples.sample(rng), paths, self._model.contrasts, replays, rng, noise)
+            _add_replays(self._model.multiples.sample(rng, replays), (paths, self._model.contrasts), rng, noise)
         return noise
 
-    @functools.cached_property
-    def _multiples(self) -> Multiples:
-        return Multiples(self._model.bins, self._model.lit, self._model.photons)
 
-    @functools.cached_property
-    def _squares(self) -> RowFilter:
-        return self._model.row_filter(*self._multiples.row_squares())
+@inline
+def transmitted(shadows: Shadows, view: int, channel: int, energy: int) -> float:
+    """The share of the flat field that enters a channel. Beyond the detector's ends it is 1."""
+    (paths, contrasts), depth = shadows, 0.0
+    if 0 <= channel < paths.shape[1]:
+        for part in range(paths.shape[2]):
+            depth += paths[view, channel, part] * contrasts[part, energy]
+    return np.exp(-depth) if depth else 1.0
+
+
+@kernel
+def _add_replays(photons: Sample, shadows: Shadows, rng: np.random.Generator, noise: Array) -> None:
+    """Each adds a photon's counts m to ``noise[view, channel, bin]``, with a random sign. Then Σ is Σ q E[m mᵀ]."""
+    views, channels, _ = noise.shape
+    for view in range(views):
+        for entry in range(-photons.reach, channels + photons.reach):
+            for _ in range(photons.replays):
+                draw = int(rng.random() * 2 * photons.energy.size)
+                photon, negative = draw >> 1, draw & 1
+                share = transmitted(shadows, view, entry, photons.energy[photon])
+                size = (1 - 2 * negative) * np.sqrt(photons.weight * share)
+                for count in range(photons.starts[photon], photons.starts[photon + 1]):
+                    if 0 <= entry + photons.column[count] < channels:
+                        noise[view, entry + photons.column[count], photons.bin[count]] += size * photons.value[count]

@@ -6,28 +6,28 @@ denominator is exact in the way of `pcdqe.imaging.covariance`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 
-from pcdqe._base import Array, Floats, InputError, in_threads, instance, number, zeros
+from pcdqe._base import Array, Floats, InputError, instance, number, one_of, zeros
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.imaging.acquisition import hounsfield_weights
-from pcdqe.imaging.backprojection import backproject_pixels_adjoint
-from pcdqe.imaging.covariance import change_by_shadows, grown_to, over_lags
-from pcdqe.imaging.decomposition import apply_gain
-from pcdqe.imaging.forward import ForwardModel, row_spectrum
-from pcdqe.imaging.geometry import FanBeam, view_blocks
-from pcdqe.imaging.noise import require_gaussian
+from pcdqe.imaging.covariance import change_by_shadows, grown_to, linearized_model, over_lags
+from pcdqe.imaging.decomposition import checked_gain, maximum_likelihood
+from pcdqe.imaging.forward import ForwardModel, Rays
+from pcdqe.imaging.geometry import FanBeam, over_blocks
+from pcdqe.imaging.noise import flat_sums
 from pcdqe.imaging.quality import require_in_image
-from pcdqe.imaging.reconstruction import fbp, filter_views, ray_weights
+from pcdqe.imaging.reconstruction import fbp, weights_on_rays
 from pcdqe.imaging.rois import correlate
 from pcdqe.imaging.scan import Insert, Scan
 from pcdqe.projection.fisher import Basis
+from pcdqe.readout.lags import row_spectrum
 from pcdqe.readout.linear import LinearReadout, as_linear
 
-OBSERVERS = ("ideal", "npw", "npwe")
 NEGLIGIBLE = 1e-3  # the faintest pixels of a template, with this share of its sum of squares, are left out
 
 
@@ -54,21 +54,17 @@ def detectability(
         eye_peak_per_mm: The frequency f₀ in the phantom at which the eye filter, f exp(−f / f₀), is highest. The
             default is about 4 cycles for each degree, in an image at life size and half a meter away.
     """
-    if not isinstance(observer, str) or observer not in OBSERVERS:
-        raise InputError(f"observer must be one of {', '.join(map(repr, OBSERVERS))}, not {observer!r:.60}.")
+    one_of("observer", observer, ("ideal", "npw", "npwe"))
     eye_peak = number("eye_peak_per_mm", eye_peak_per_mm, above=0)
     instance("insert", insert, Insert, "pcdqe.Insert('bone', diameter_mm=2)")
     others = [each for each in instance("scan", scan, Scan, "pcdqe.Scan()").inserts if each != insert]
     part = dataclasses.replace(scan, inserts=[*others, insert]).parts()[-1]
     usual = ("water", "bone")[: as_linear("detectability", bins).thresholds_kev.size]
-    background = dataclasses.replace(scan, inserts=others)
-    model = ForwardModel(bins, background, usual if basis is None else basis, ideal=False)
+    model = linearized_model(bins, dataclasses.replace(scan, inserts=others), usual if basis is None else basis)
     geometry, to_hu = model.geometry, hounsfield_weights(model.basis, energy_kev) @ model.change
     require_in_image(geometry, insert.x_mm, insert.y_mm, insert.diameter_mm / 2)
-    model.require_separable()
-    require_gaussian(model, model.flat_counts)
     contrast = model.contrast(part)
-    sums, (chords, signal, noise_rms) = model.flat_sums(contrast), _rays(model, insert, contrast, to_hu)
+    sums, (chords, signal, noise_rms) = flat_sums(model, contrast), _rays(model, insert, contrast, to_hu)
     if not signal.any():
         return Estimate(0.0, 0.0)
     if observer == "ideal":
@@ -82,7 +78,7 @@ def detectability(
         weights[views] = weigh(views)
         return correlate(weights[views], chords[views])
 
-    with_itself, with_chords = np.sum(list(in_threads(of_block, view_blocks(geometry.views))), axis=0)
+    with_itself, with_chords = np.sum(list(over_blocks(of_block, geometry.views, "Weighting rays")), axis=0)
     flat = over_lags(with_itself, sums.offsets, sums.noise)
     (change,) = change_by_shadows([model], lambda views: weights[None, views])
     faint = over_lags(with_chords, sums.offsets, sums.signal)[..., -1] @ to_hu  # for the Monte Carlo error alone
@@ -93,31 +89,29 @@ def detectability(
 def _rays(model: ForwardModel, insert: Insert, contrast: Array, to_hu: Array) -> Floats:
     """By (view, channel): the insert's chord, what it adds to the line integral of HU, and the ray's own noise."""
     geometry = model.geometry
-    rays = zeros((3, geometry.views, geometry.channels), "Use fewer views.", np.float32)
+    found = zeros((3, geometry.views, geometry.channels), "Use fewer views.", np.float32)
 
-    def of_block(views: slice) -> tuple[bool, bool]:
+    def of_block(views: slice) -> None:
         chords = geometry.disk_chords_mm(insert.x_mm, insert.y_mm, insert.diameter_mm, views)
-        crossed, shadows = chords > 0, model.shadows(views)
-        counts, beam = model.counts(shadows), np.tile(model.photons, (crossed.sum(), 1))
-        if shadows is not None:
-            beam *= np.exp(-shadows.paths[crossed] @ model.contrasts)
-        gains = model.gains(shadows, counts)
-        change = model.convolve(model.psf, model.as_change(crossed, beam * np.expm1(-chords[crossed, None] * contrast)))
-        paths = apply_gain(gains, change)  # beside the shadow the change is faint, and one step is enough
-        paths[crossed], failed = model.likeliest(beam @ model.mean + model.false_counts + change[crossed], beam)
-        variance = ((to_hu @ gains) ** 2 * model.variances(shadows, counts)).sum(axis=-1)
-        rays[:, views] = np.broadcast_arrays(chords, paths @ to_hu, np.sqrt(variance))
-        return bool(crossed.any(axis=1).all()), not failed.any()
+        if not (crossed := chords > 0).any(axis=1).all():
+            cure = "Give them their width with Scan(focal_spot_mm=...), or make it larger."
+            raise InputError(f"An insert of {insert.diameter_mm:g} mm slips between the rays, which are lines. {cure}")
+        rays, beam = Rays(model, model.middles(views)), np.tile(model.photons, (crossed.sum(), 1))
+        gains = to_hu @ checked_gain(rays.counts, rays.jacobian())
+        noise_rms = np.sqrt(np.vecdot(gains**2, rays.variances(model.squares)))
+        if model.parts:
+            beam = model.entering(model.scan.paths_mm(geometry, views)[crossed])
+            gains, noise_rms = (np.repeat(each, rays.views.step, axis=0) for each in (gains, noise_rms))
+        change = model.blurring(crossed, beam * np.expm1(-chords[crossed, None] * contrast))(model.psf)
+        paths, failed = maximum_likelihood(model, beam @ model.mean + model.false_counts + change[crossed], beam)
+        if failed.any():
+            raise InputError("Maximum likelihood finds no path behind this insert. Make it thinner or less dense.")
+        signal = np.einsum("...j,...j", gains, change)  # beside the shadow the change is faint, and one step is enough
+        signal[crossed] = paths @ to_hu
+        found[:, views] = np.broadcast_arrays(chords, signal, noise_rms)
 
-    seen, solved = np.all(list(in_threads(of_block, view_blocks(geometry.views))), axis=0)
-    if not seen:
-        raise InputError(
-            f"An insert of {insert.diameter_mm:g} mm slips between the rays, which are lines. Give them their width "
-            "with Scan(focal_spot_mm=...), or make it larger."
-        )
-    if not solved:
-        raise InputError("Maximum likelihood finds no path lengths behind this insert. Make it thinner or less dense.")
-    return rays
+    list(over_blocks(of_block, geometry.views, "Scanning the insert"))
+    return found
 
 
 def _matching(geometry: FanBeam, image: Floats, eye_peak_per_mm: float | None) -> Callable[[slice], Floats]:
@@ -132,13 +126,7 @@ def _matching(geometry: FanBeam, image: Floats, eye_peak_per_mm: float | None) -
     squares = np.sort(image.ravel() ** 2)
     faintest = squares[np.searchsorted(squares.cumsum(dtype=float), NEGLIGIBLE * squares.sum())]
     rows, columns = np.nonzero(image**2 >= faintest)
-    values = image[rows, columns]
-
-    def weigh(views: slice) -> Floats:
-        spread = backproject_pixels_adjoint(rows, columns, values, geometry, views)
-        return filter_views(spread, geometry) * ray_weights(geometry)
-
-    return weigh
+    return functools.partial(weights_on_rays, rows, columns, image[rows, columns], geometry)
 
 
 def _prewhitening(

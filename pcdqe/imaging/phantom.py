@@ -17,6 +17,7 @@ from pcdqe.imaging.reconstruction import checked_stack
 from pcdqe.materials import Material, as_material
 
 EMPTY = -1  # in the place of a material's index
+Filling = str | Material | None
 
 
 def warn_of_a_solute(material: Material, cure: str) -> None:
@@ -35,8 +36,7 @@ class Phantom:
 
     Args:
         labels: Whole numbers by (row, column). The first row is the top.
-        materials: The material of each label, as a dict or a list. ``"air"`` and None count as empty, and may lie
-            anywhere.
+        materials: The material of each label, as a dict or a list. ``"air"`` and None are empty, and may lie anywhere.
         pixel_mm: The side of a pixel.
 
     Attributes:
@@ -45,13 +45,13 @@ class Phantom:
 
     materials: tuple[Material, ...]
     pixel_mm: float
+    _grid: NDArray[np.int32]  # [row, column]: the index of each pixel's material, within an empty frame
+    _corners_mm: tuple[Array, Array]  # x and y
+    _borders: NDArray[np.int32]  # [border, 4]: its first and last corner, and the materials to its left and right
     _INTERNAL = ("reach_mm", "materials_within", "paths_mm")
 
     def __init__(
-        self,
-        labels: ArrayLike,
-        materials: Mapping[int, str | Material | None] | Sequence[str | Material | None],
-        pixel_mm: float,
+        self, labels: ArrayLike, materials: Mapping[int, Filling] | Sequence[Filling], pixel_mm: float
     ) -> None:
         given = checked_stack("labels", labels, (), None)
         if given.ndim != 2 or not given.size or (given.dtype.kind == "f" and (given % 1).any()):
@@ -69,30 +69,20 @@ class Phantom:
         for material in distinct:
             warn_of_a_solute(material, "use")
         indices = np.array([distinct.index(each) if each in distinct else EMPTY for each in found], np.int32)
-        object.__setattr__(self, "materials", distinct)
-        object.__setattr__(self, "pixel_mm", number("pixel_mm", pixel_mm, above=0))
-        object.__setattr__(
-            self, "_grid", frozen(np.pad(indices[places].reshape(given.shape), 1, constant_values=EMPTY))
-        )
-        self._trace_borders()
+        grid = frozen(np.pad(indices[places].reshape(given.shape), 1, constant_values=EMPTY))
+        vars(self).update(materials=distinct, pixel_mm=number("pixel_mm", pixel_mm, above=0), _grid=grid)
 
-    _grid: NDArray[np.int32]  # [row, column]: the index of each pixel's material, within an empty frame
-    _corners_mm: Array  # [x or y, corner]
-    _borders: NDArray[np.int32]  # [border, 4]: its first and last corner, and the materials to its left and right
+        # A corner is numbered after the pixel to its upper left. Borders run down, or to the right.
+        grid, width = grid.ravel(), given.shape[1] + 2
+        down, right = np.flatnonzero(grid[:-1] != grid[1:]), np.flatnonzero(grid[:-width] != grid[width:])
+        corners, ends = np.unique(np.concatenate([down - width, right - 1, down, right]), return_inverse=True)
+        sides = np.concatenate([grid[down + 1], grid[right], grid[down], grid[right + width]])
+        borders = np.append(ends, sides).reshape(4, -1).T.astype(np.int32, order="C")
+        vars(self).update(_corners_mm=self._place_mm(corners // width + 0.5, corners % width + 0.5), _borders=borders)
 
     def __repr__(self) -> str:
         rows, columns = np.subtract(self._grid.shape, 2)
         return f"<Phantom: {rows} × {columns} pixels of {self.pixel_mm:g} mm, {len(self.materials)} materials>"
-
-    def _trace_borders(self) -> None:
-        """A corner is numbered after the pixel to its upper left. Borders run down, or to the right."""
-        grid, width = self._grid.ravel(), self._grid.shape[1]
-        down, right = np.flatnonzero(grid[:-1] != grid[1:]), np.flatnonzero(grid[:-width] != grid[width:])
-        corners, ends = np.unique(np.concatenate([down - width, right - 1, down, right]), return_inverse=True)
-        sides = np.concatenate([grid[down + 1], grid[right], grid[down], grid[right + width]])
-        rows, columns = np.divmod(corners, width)
-        object.__setattr__(self, "_corners_mm", np.array(self._place_mm(rows + 0.5, columns + 0.5)))
-        object.__setattr__(self, "_borders", np.append(ends, sides).reshape(4, -1).T.astype(np.int32, order="C"))
 
     def _place_mm(self, rows: Array | Integers, columns: Array | Integers) -> tuple[Array, Array]:
         height, width = self._grid.shape
@@ -115,9 +105,7 @@ class Phantom:
         chosen = geometry.chosen(views)
         paths = zeros((len(chosen), geometry.channels, len(self.materials) + 1), "Use fewer materials.")
         for view, row in zip(chosen, paths, strict=True):
-            (distance,), (angle,) = geometry.from_source(
-                self._corners_mm[0], self._corners_mm[1], slice(view, view + 1)
-            )
+            (distance,), (angle,) = geometry.from_source(*self._corners_mm, slice(view, view + 1))
             for turn, weight in geometry.lines(distance):
                 channel = (angle - turn) / geometry.channel_rad + (geometry.channels - 1) / 2
                 _add_crossings(self._borders, channel, distance, weight, row)

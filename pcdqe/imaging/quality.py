@@ -10,27 +10,27 @@ The image's grid then folds the noise of each f + (i, j) / pixel onto f.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, Integers, in_threads, number
+from pcdqe._base import Array, InputError, Integers, number
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies
 from pcdqe.imaging.acquisition import hounsfield_weights
-from pcdqe.imaging.covariance import task_dqes
+from pcdqe.imaging.covariance import linearized_model, task_dqes
 from pcdqe.imaging.decomposition import checked_gain
-from pcdqe.imaging.forward import ForwardModel, row_spectrum
-from pcdqe.imaging.geometry import BLOCK_VIEWS, FanBeam
-from pcdqe.imaging.noise import require_gaussian
+from pcdqe.imaging.forward import ForwardModel, Rays
+from pcdqe.imaging.geometry import FanBeam, over_blocks, view_blocks
+from pcdqe.imaging.noise import flat_sums
 from pcdqe.imaging.reconstruction import filter_response
 from pcdqe.imaging.scan import Scan
 from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis
+from pcdqe.readout.lags import row_spectrum
 from pcdqe.readout.linear import LinearReadout
 
 NODES = 2048  # steps in ν up to one half, between which T and W are interpolated
@@ -38,13 +38,8 @@ MOST_VIEWS = 400  # in which the shadows on a place are looked up
 HIGHEST_ALIAS = 2.5  # cycles for each channel. Beyond it the interpolation passes under a thousandth of the noise
 LOWEST_PER_MM = 1e-9  # stands in for zero, which has no direction
 TASKS = ("density", "spectral")
-
-
-class _Spectra(NamedTuple):
-    """Stacks of estimates by (estimate, ..., image, material or image), in the model's relative units."""
-
-    transfer: Array
-    noise: Array
+Sparse: TypeAlias = "scipy.sparse.csr_array"
+Spectra = tuple[Array, Array]  # the transfer and the noise, by (estimate, ..., image, material), in relative units
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +47,8 @@ class ImageQuality:
     """The noise and resolution at one place, from `image_quality`. Each result begins with the frequencies' axes."""
 
     basis: tuple[Material, ...]
-    _found: _Spectra = field(repr=False)
-    _ideal: _Spectra = field(repr=False)
+    _found: Spectra = field(repr=False)
+    _ideal: Spectra = field(repr=False)
     _change: Array = field(repr=False)
     _frequencies: Array = field(repr=False)
 
@@ -65,18 +60,17 @@ class ImageQuality:
     @property
     def cross_spectrum(self) -> Estimate:
         """The noise cross-spectrum of the basis images in mm², shape (..., images, images)."""
-        return estimate(lambda noise: self._change @ noise @ self._change.T, self._found.noise)
+        return estimate(lambda noise: self._change @ noise @ self._change.T, self._found[1])
 
     @property
     def transfer(self) -> Estimate:
         """The share of a faint wave of each basis material that each image shows, shape (..., images, materials)."""
-        return estimate(lambda each: self._change @ each @ np.linalg.inv(self._change), self._found.transfer)
+        return estimate(lambda each: self._change @ each @ np.linalg.inv(self._change), self._found[0])
 
     def nps(self, energy_kev: float = 70) -> Estimate:
         """The noise power of a monoenergetic image in HU² mm², whose integral is the variance of a pixel."""
         weights = hounsfield_weights(self.basis, energy_kev) @ self._change
-        found = estimate(lambda noise: noise @ weights @ weights, self._found.noise)
-        return as_curve("NPS (HU² mm²)", found, self._frequencies)
+        return as_curve("NPS (HU² mm²)", estimate(lambda C: C @ weights @ weights, self._found[1]), self._frequencies)
 
     def mtf(self, energy_kev: float = 70, material: str | Material | None = None) -> Estimate:
         """The presampling MTF of a monoenergetic image, for a faint wave of ``material``, or of the basis's first."""
@@ -85,7 +79,7 @@ class ImageQuality:
             raise InputError(f"{wanted!r} is not in the basis. Choose one of {self.basis}.")
         index = self.basis.index(wanted)
         weights, wave = hounsfield_weights(self.basis, energy_kev), np.linalg.inv(self._change)[:, index]
-        found = estimate(lambda each: each @ wave @ (weights @ self._change) / weights[index], self._found.transfer)
+        found = estimate(lambda each: each @ wave @ (weights @ self._change) / weights[index], self._found[0])
         return as_curve("MTF", Estimate(abs(found.value), found.error), self._frequencies)
 
     def dqe(self, task: str | float) -> Estimate:
@@ -97,14 +91,14 @@ class ImageQuality:
         """
         if isinstance(task, str) and task not in TASKS:
             raise InputError(f"task must be 'density', 'spectral' or an energy in keV, not {task!r:.60}.")
-        passed = np.abs(self._ideal.transfer[0, ..., :1, :1]) > 1e-9
+        passed = np.abs(self._ideal[0][0, ..., :1, :1]) > 1e-9
 
         def referred(transfer: Array, noise: Array) -> Array:
             restored = np.linalg.inv(np.where(passed, transfer, np.eye(len(self.basis))))
-            return restored @ np.where(passed, noise, np.eye(len(self.basis))) @ restored.swapaxes(-1, -2)
+            return restored @ np.where(passed, noise, np.eye(len(self.basis))) @ restored.mT
 
         def ratio(transfer: Array, noise: Array) -> Array:
-            real, ideal = referred(transfer, noise), referred(self._ideal.transfer[0], self._ideal.noise[0])
+            real, ideal = referred(transfer, noise), referred(*(stack[0] for stack in self._ideal))
             if isinstance(task, str):
                 return task_dqes(real, ideal, self._change)[..., TASKS.index(task)]
             weights = hounsfield_weights(self.basis, task) @ self._change
@@ -131,13 +125,32 @@ def image_quality(
     errors.
     """
     frequencies, place = checked_frequencies(frequency_per_mm), (number("x_mm", x_mm), number("y_mm", y_mm))
-    model = ForwardModel(bins, scan, basis, ideal=False)
+    model = linearized_model(bins, scan, basis)
     require_in_image(model.geometry, *place)
-    model.require_separable()
-    require_gaussian(model, model.flat_counts)
     model.bins._require_pixel_of_incidence()
-    found, ideal = _at_place([model, ForwardModel(bins, scan, model.basis, ideal=True)], place, frequencies)
-    return ImageQuality(model.basis, found, ideal, model.change, frequencies)
+    geometry, size = model.geometry, len(model.basis)
+    views = slice(0, None, math.ceil(geometry.views / MOST_VIEWS) if model.parts else geometry.views)
+    shares = _shares(geometry, place, frequencies.reshape(-1, 2), views)
+
+    def summed(share: Sparse, tables: Array) -> Array:
+        """Of ``tables[estimate, ν, ...]``, which is either for every view or for each in turn."""
+        columns = tables.reshape(len(tables), -1, size**2).swapaxes(0, 1).reshape(-1, len(tables) * size**2)
+        folded = share.data, share.indices % len(columns), share.indptr
+        sums = scipy.sparse.csr_array(folded, (share.shape[0], len(columns))) @ columns
+        return np.moveaxis(sums.reshape(*frequencies.shape[:-1], len(tables), size, size), -3, 0)
+
+    def spectra(model: ForwardModel) -> Spectra:
+        offsets, *sums = flat_sums(model)
+        transfer, noise = (summed(share, _along_row(offsets, each)) for share, each in zip(shares, sums, strict=True))
+        if model.parts:  # the flat field's Monte Carlo error is carried over in proportion
+            local = [summed(a, b[None]) for a, b in zip(shares, _in_shadows(model, place, views.step), strict=True)]
+            grown = np.sqrt(local[1].diagonal(0, -2, -1) / np.maximum(noise[0].diagonal(0, -2, -1), 1e-300))
+            transfer = local[0] + (transfer - transfer[0])
+            noise = local[1] + (noise - noise[0]) * grown[..., None] * grown[..., None, :]
+        return transfer, noise
+
+    ideal = ForwardModel(bins, scan, model.basis, ideal=True)
+    return ImageQuality(model.basis, spectra(model), spectra(ideal), model.change, frequencies)
 
 
 def require_in_image(geometry: FanBeam, x_mm: float, y_mm: float, radius_mm: float = 0) -> None:
@@ -154,41 +167,15 @@ def _along_row(offsets: Integers, values: Array) -> Array:
     return row_spectrum(offsets, values, 2 * NODES).real
 
 
-def _at_place(models: list[ForwardModel], place: tuple[float, float], frequencies: Array) -> Iterator[_Spectra]:
-    geometry, size = models[0].geometry, len(models[0].basis)
-    step = math.ceil(geometry.views / MOST_VIEWS) if models[0].parts else geometry.views
-    directions = geometry.view_angles_rad[::step] + geometry.from_source(*place, slice(0, None, step))[1][:, 0]
-    shares = _shares(geometry, place, frequencies.reshape(-1, 2), directions)
-    in_every_view = scipy.sparse.vstack([scipy.sparse.identity(NODES + 1)] * directions.size)
-
-    def summed(share: "scipy.sparse.csr_array", tables: Array) -> Array:
-        by_frequency = share @ tables.reshape(len(tables), -1, size**2).swapaxes(0, 1).reshape(share.shape[1], -1)
-        return np.moveaxis(by_frequency.reshape(*frequencies.shape[:-1], len(tables), size, size), -3, 0)
-
-    for model in models:
-        offsets, *sums = model.flat_sums()
-        transfer, noise = (summed(a @ in_every_view, _along_row(offsets, b)) for a, b in zip(shares, sums, strict=True))
-        if model.parts:  # the flat field's Monte Carlo error is carried over in proportion
-            local = [summed(a, b[None]) for a, b in zip(shares, _in_shadows(model, place, step), strict=True)]
-            grown = np.sqrt(local[1].diagonal(0, -2, -1) / np.maximum(noise[0].diagonal(0, -2, -1), 1e-300))
-            transfer = local[0] + (transfer - transfer[0])
-            noise = local[1] + (noise - noise[0]) * grown[..., None] * grown[..., None, :]
-        yield _Spectra(transfer, noise)
-
-
-def _shares(
-    geometry: FanBeam, place: tuple[float, float], frequencies: Array, directions: Array
-) -> list["scipy.sparse.csr_array"]:
-    """What T and W of each (view, ν) add to the transfer function and to the NPS at each frequency.
-
-    ``directions`` holds the angle θ of each view's ray through the place, in increasing order.
-    """
+def _shares(geometry: FanBeam, place: tuple[float, float], frequencies: Array, views: slice) -> list[Sparse]:
+    """What T and W of each (view, ν) add to the transfer function and to the NPS at each frequency."""
+    directions = geometry.view_angles_rad[views] + geometry.from_source(*place, views)[1][:, 0]  # θ, which increases
     pixel, shape = geometry.pixel_mm, (len(frequencies), directions.size * (NODES + 1))
     folded = frequencies - np.round(frequencies * pixel) / pixel
     highest = HIGHEST_ALIAS / (geometry.channel_rad * (geometry.source_mm - math.hypot(*place)))
     between = np.append((directions[:-1] + directions[1:]) / 2, (directions[-1] + directions[0]) / 2 + np.pi)
 
-    def matrix(waves: Array, rows: Integers, of_noise: bool) -> "scipy.sparse.csr_array":
+    def matrix(waves: Array, rows: Integers, of_noise: bool) -> Sparse:
         size = np.maximum(np.hypot(*waves.T), LOWEST_PER_MM)
         theta = np.arctan2(waves[:, 1], waves[:, 0]) + np.array([[0], [np.pi]])  # by (ray, wave)
         cos, sin = np.cos(theta), np.sin(theta)
@@ -197,10 +184,8 @@ def _shares(
         at_isocenter, cycles = size * distance / geometry.source_mm, size * distance * geometry.channel_rad
         of_pixel = scipy.special.diric(2 * np.pi * waves * pixel / geometry.subsamples, geometry.subsamples).prod(1)
         passed = filter_response(at_isocenter, geometry) / at_isocenter * of_pixel / 2
-        if of_noise:
-            weight = passed**2 * size * to_middle * geometry.channel_rad * 2 * np.pi / geometry.views
-        else:
-            weight = passed * geometry.blur(cycles, distance)
+        steps = geometry.channel_rad * 2 * np.pi / geometry.views
+        weight = passed * (passed * size * to_middle * steps if of_noise else geometry.blur(cycles, distance))
         view = np.searchsorted(between, between[-1] - (between[-1] - theta) % (2 * np.pi))
         node = 2 * NODES * np.abs(cycles - np.round(cycles))
         below = np.minimum(node.astype(int), NODES - 1)
@@ -221,32 +206,27 @@ def _in_shadows(model: ForwardModel, place: tuple[float, float], step: int) -> l
 
     The pairs of counts, and the tails that blur a wave, are those of a flat field of that ray's photons.
     """
-    geometry = model.geometry
+    geometry, views = model.geometry, slice(0, None, step)
+    channels = np.abs(geometry.fan_angles_rad - geometry.from_source(*place, views)[1]).argmin(axis=1)
+    entering = model.entering(model.scan.paths_mm(geometry, views)[range(channels.size), channels])
+    counts, variances = np.array([entering @ model.mean] * 2)
 
-    def of_block(first: int) -> tuple[Array, Array, Array]:
-        views = slice(first, first + step * BLOCK_VIEWS, step)
-        shadows, angle = model.shadows(views), geometry.from_source(*place, views)[1][:, 0]
-        assert shadows
-        rays = np.arange(angle.size), np.abs(geometry.fan_angles_rad - angle[:, None]).argmin(axis=1)
-        entering = model.photons * np.exp(-shadows.paths[rays] @ model.contrasts)
-        if model.ideal:
-            return entering, entering, entering
-        counts = model.counts(shadows)
-        return entering, counts[rays], model.variances(shadows, counts)[rays]
+    def look_up(block: slice) -> None:
+        rays = Rays(model, slice(step * block.start, step * block.stop, step))
+        through = range(rays.shape[0]), channels[block]
+        counts[block], variances[block] = rays.counts[through], rays.variances(model.squares)[through]
 
-    blocks = in_threads(of_block, range(0, geometry.views, step * BLOCK_VIEWS))
-    entering, counts, variances = map(np.concatenate, zip(*blocks, strict=True))
-    require_gaussian(model, counts)
+    if not model.ideal:
+        list(over_blocks(look_up, channels.size, "Looking up shadows"))
+        variances -= entering @ model.squares[:, 0].real  # what strays in from other rays, and false counts, are white
+    model.require_gaussian(counts)
     slopes = -entering[:, None] * model.attenuation
     gains = checked_gain(counts, slopes @ model.mean)
-    # What strays in from brighter or darker rays, and false counts, are white.
-    white = (gains * (variances - (0 if model.ideal else entering @ model.squares.total))[:, None]) @ gains.swapaxes(
-        1, 2
-    )
+    white = (gains * variances[:, None]) @ gains.mT
     if model.ideal:
-        return [np.repeat(each[:, None], NODES + 1, axis=1) for each in (gains @ slopes.swapaxes(1, 2), white)]
+        return [np.repeat(each[:, None], NODES + 1, axis=1) for each in (gains @ slopes.mT, white)]
     psf, pairs = model.bins.row_psf(), model.bins.row_autocovariance()
     signal = np.einsum("vkj,vldj->vdkl", gains, np.tensordot(slopes, psf.values[model.lit], 1), optimize=True)
-    pairs_by_energy = pairs.values[model.lit]
-    noise = np.array([g @ np.tensordot(q, pairs_by_energy, 1) @ g.T for g, q in zip(gains, entering, strict=True)])
-    return [_along_row(psf.offsets, signal), _along_row(pairs.offsets, noise) + white[:, None]]
+    by_energy, gains = pairs.values[model.lit], gains[:, None]
+    noise = [gains[v] @ np.tensordot(entering[v], by_energy, 1) @ gains[v].mT for v in view_blocks(len(gains))]
+    return [_along_row(psf.offsets, signal), _along_row(pairs.offsets, np.concatenate(noise)) + white[:, None]]

@@ -14,8 +14,8 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base import Array, Floats, InputError, instance, zeros
-from pcdqe.imaging.backprojection import backproject, backproject_pixels_adjoint
+from pcdqe._base import Array, Floats, InputError, Integers, instance, zeros
+from pcdqe.imaging.backprojection import backproject, backproject_adjoint
 from pcdqe.imaging.geometry import FanBeam, view_blocks
 
 WIDE_ROW = 32  # the window is applied on a row of this many detectors, lest the ringing of a sharp cutoff wrap
@@ -30,9 +30,9 @@ def fbp(sinogram: ArrayLike, geometry: FanBeam) -> Floats:
     instance("geometry", geometry, FanBeam, "pcdqe.Scan().geometry(pitch_mm=0.5)")
     sinograms = checked_stack("sinogram", sinogram, (geometry.views, geometry.channels))
     shape = (*sinograms.shape[:-2], geometry.image_pixels, geometry.image_pixels)
-    images, weights = zeros(shape, "Use fewer pixels.", np.float32), ray_weights(geometry)
+    images = zeros(shape, "Use fewer pixels.", np.float32)
     for index in np.ndindex(shape[:-2]):
-        images[index] = backproject(filter_views(sinograms[index] * weights, geometry), geometry)
+        images[index] = backproject(_filtered(sinograms[index] * _ray_weights(geometry), geometry), geometry)
     return images
 
 
@@ -44,12 +44,16 @@ def fbp_adjoint(image: ArrayLike, geometry: FanBeam) -> Floats:
     instance("geometry", geometry, FanBeam, "pcdqe.Scan().geometry(pitch_mm=0.5)")
     images = checked_stack("image", image, (geometry.image_pixels, geometry.image_pixels))
     shape = (*images.shape[:-2], geometry.views, geometry.channels)
-    sinograms, weights = zeros(shape, "Use fewer views or images.", np.float32), ray_weights(geometry)
+    sinograms = zeros(shape, "Use fewer views or images.", np.float32)
     for index in np.ndindex(shape[:-2]):
         rows, columns = np.nonzero(images[index])
-        spread = backproject_pixels_adjoint(rows, columns, images[index][rows, columns], geometry)
-        sinograms[index] = filter_views(spread, geometry) * weights
+        sinograms[index] = weights_on_rays(rows, columns, images[index][rows, columns], geometry, slice(None))
     return sinograms
+
+
+def weights_on_rays(rows: Integers, columns: Integers, values: Array, geometry: FanBeam, views: slice) -> Floats:
+    """Some views of `fbp_adjoint`, for an image that is zero but for the listed pixels."""
+    return _filtered(backproject_adjoint(rows, columns, values, geometry, views), geometry) * _ray_weights(geometry)
 
 
 def filter_response(frequency_per_mm: ArrayLike, geometry: FanBeam) -> Array:
@@ -76,28 +80,28 @@ def checked_stack(name: str, values: Any, shape: tuple[int, ...], dtype: Any = n
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be an array of real numbers, not {values!r:.60}.")
     if array.shape[array.ndim - len(shape) :] != shape:
-        raise InputError(
-            f"{name} must have a shape that ends in {shape}, not {array.shape}. Check the order of its axes."
-        )
+        raise InputError(f"{name} needs a shape that ends in {shape}, not {array.shape}. Check the order of its axes.")
     array = array.astype(dtype, copy=False)
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds {np.sum(~np.isfinite(array)):,} NaN or infinite values. Replace them first.")
     return array
 
 
-def ray_weights(geometry: FanBeam) -> Floats:
+@functools.lru_cache(maxsize=8)
+def _ray_weights(geometry: FanBeam) -> Floats:
     """Δβ · Δγ · R cos γ."""
     step = 2 * np.pi / geometry.views * geometry.channel_rad
     return (step * geometry.source_mm * np.cos(geometry.fan_angles_rad)).astype(np.float32)
 
 
-def filter_views(sinogram: Floats, geometry: FanBeam) -> Floats:
+def _filtered(sinogram: Floats, geometry: FanBeam) -> Floats:
     """Convolve each view with g. Since g is even, this is its own transpose."""
     length, gain = _filter_spectrum(geometry)
     filtered = np.empty(sinogram.shape, np.float32)
     for views in view_blocks(len(sinogram)):
-        spectra = scipy.fft.rfft(sinogram[views], length)
-        filtered[views] = scipy.fft.irfft(spectra * gain, length)[:, : geometry.channels]
+        filtered[views] = scipy.fft.irfft(scipy.fft.rfft(sinogram[views], length) * gain, length)[
+            :, : geometry.channels
+        ]
     return filtered
 
 

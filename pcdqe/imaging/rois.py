@@ -1,11 +1,10 @@
 """Square regions of interest (ROIs), and their means as weighted sums of the rays.
 
 Reconstruction is linear, so the mean of an ROI is Σ w · p over the sinogram p, where w is the ROI taken back through
-the adjoint of FBP. The weights depend on the geometry alone, and are kept for the next detector or threshold.
+the adjoint of FBP. Their correlations depend on the geometry alone, and are kept for the next detector or threshold.
 """
 
 import functools
-import threading
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,13 +13,10 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base import Array, Floats, InputError, frozen, in_threads, instance, progress, zeros
-from pcdqe.imaging.backprojection import backproject_pixels_adjoint
-from pcdqe.imaging.geometry import FanBeam, view_blocks
-from pcdqe.imaging.reconstruction import checked_stack, filter_views, ray_weights
+from pcdqe._base import Array, Floats, InputError, frozen, instance, zeros
+from pcdqe.imaging.geometry import FanBeam, over_blocks, view_blocks
+from pcdqe.imaging.reconstruction import checked_stack, weights_on_rays
 from pcdqe.imaging.scan import Scan
-
-_ONE_AT_A_TIME = threading.Lock()  # the first thread to need the footprints makes them, and the others wait
 
 
 class Correlations(NamedTuple):
@@ -39,13 +35,6 @@ def correlate(weights: Floats, paths: Array) -> Array:
     return scipy.fft.irfft(spectra, length)[:, np.arange(1 - channels, channels)]
 
 
-class _Footprint(NamedTuple):
-    """An ROI's weights before filtering. They fill a narrow band of the sinogram, which starts at ``first[view]``."""
-
-    first: NDArray[np.intp]
-    band: Floats
-
-
 @dataclass(frozen=True)
 class Rois:
     """The regions of interest of a scan, as squares of whole pixels. Make them with ``Rois.of(scan, pitch_mm)``."""
@@ -59,10 +48,8 @@ class Rois:
         """The squares of pixels that lie nearest to the scan's ROIs, for a detector of the given pitch."""
         geometry = instance("scan", scan, Scan, "pcdqe.Scan()").geometry(pitch_mm)
         if scan.roi_mm < geometry.pixel_mm:
-            raise InputError(
-                f"An ROI of {scan.roi_mm:g} mm is smaller than a pixel of {geometry.pixel_mm:.3g} mm. "
-                "Make roi_mm or image_pixels larger."
-            )
+            cause = f"An ROI of {scan.roi_mm:g} mm is smaller than a pixel of {geometry.pixel_mm:.3g} mm"
+            raise InputError(f"{cause}. Make roi_mm or image_pixels larger.")
         side = round(scan.roi_mm / geometry.pixel_mm)
         middle = (geometry.image_pixels - side) / 2
         corners = [(middle - y / geometry.pixel_mm, middle + x / geometry.pixel_mm) for x, y in scan.rois_mm]
@@ -90,12 +77,10 @@ class Rois:
     def weights(self, views: slice) -> Floats:
         """The weight of each ray in the mean of each ROI, in 1/mm, by (ROI, view, channel)."""
         shape = (len(self.corners), len(self.geometry.chosen(views)), self.geometry.channels)
-        with _ONE_AT_A_TIME:
-            footprints = _footprints(self)
-        spread = zeros(shape, "Ask for fewer views at once.", np.float32)
-        for sinogram, (first, band) in zip(spread, footprints, strict=True):
-            np.put_along_axis(sinogram, first[views, None] + np.arange(band.shape[1]), band[views], axis=1)
-        return self._filtered(spread.reshape(-1, shape[-1])).reshape(shape)
+        weights = zeros(shape, "Ask for fewer views at once.", np.float32)
+        for sinogram, corner in zip(weights, self.corners, strict=True):
+            sinogram[:] = self._weights(corner, views)
+        return weights
 
     def correlations(self) -> Correlations:
         """All that the noise and contrast of the ROIs need from the weights, when the field is flat."""
@@ -110,12 +95,8 @@ class Rois:
         rows, columns = np.divmod(np.arange(self.side**2), self.side)
         return rows + corner[0], columns + corner[1]
 
-    def _unfiltered(self, corner: tuple[int, int]) -> Floats:
-        rows, columns = self._pixels(corner)
-        return backproject_pixels_adjoint(rows, columns, np.full(rows.size, 1 / rows.size), self.geometry)
-
-    def _filtered(self, unfiltered: Floats) -> Floats:
-        return filter_views(unfiltered, self.geometry) * ray_weights(self.geometry)
+    def _weights(self, corner: tuple[int, int], views: slice) -> Floats:
+        return weights_on_rays(*self._pixels(corner), np.full(self.side**2, 1 / self.side**2), self.geometry, views)
 
     def _chords_mm(self, corner: tuple[int, int], views: slice) -> Array:
         """The length of each ray within an ROI. Against the ray's distance from the center, it is a trapezoid."""
@@ -138,30 +119,12 @@ class Rois:
         return min(turned)
 
 
-@functools.lru_cache(maxsize=1)
-def _footprints(rois: Rois) -> list[_Footprint]:
-    def footprint(corner: tuple[int, int]) -> _Footprint:
-        spread = rois._unfiltered(corner)
-        first, beyond = (spread != 0).argmax(axis=1), spread.shape[1] - (spread != 0)[:, ::-1].argmax(axis=1)
-        width = (beyond - first).max()
-        first = np.minimum(first, spread.shape[1] - width)
-        band = zeros((len(spread), width), "Use fewer views, or fewer ROIs.", np.float32)
-        band[:] = np.take_along_axis(spread, first[:, None] + np.arange(width), axis=1)
-        return _Footprint(first, band)
-
-    return list(in_threads(footprint, rois.corners))
-
-
 @functools.lru_cache(maxsize=32)
 def _correlations(rois: Rois) -> Correlations:
-    def of_roi(corner: tuple[int, int]) -> Array:
-        unfiltered, blocks = rois._unfiltered(corner), view_blocks(rois.geometry.views)
-        return np.sum([correlate(rois._filtered(unfiltered[v]), rois._chords_mm(corner, v)) for v in blocks], axis=0)
+    distinct = Counter(map(rois._first_of_turns, rois.corners))
 
-    distinct = Counter(rois._first_of_turns(corner) for corner in rois.corners)
-    mean = np.zeros((2, 2 * rois.geometry.channels - 1))
-    with progress(len(rois.corners), "Weighting rays", "ROIs") as bar:
-        for copies, total in zip(distinct.values(), in_threads(of_roi, distinct), strict=True):
-            mean += copies * total / len(rois.corners)
-            bar.update(copies)
-    return Correlations(*frozen(mean))
+    def of_block(views: slice) -> Array:
+        each = [correlate(rois._weights(corner, views), rois._chords_mm(corner, views)) for corner in distinct]
+        return np.average(each, axis=0, weights=list(distinct.values()))
+
+    return Correlations(*frozen(np.sum(list(over_blocks(of_block, rois.geometry.views, "Weighting rays")), axis=0)))

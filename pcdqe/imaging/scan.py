@@ -4,23 +4,18 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, instance, integer, number, numbers, warn
+from pcdqe._base import Array, InputError, flag, instance, number, numbers, warn
 from pcdqe.imaging.geometry import FanBeam
 from pcdqe.imaging.phantom import Phantom, warn_of_a_solute
 from pcdqe.materials import Material, as_material
 from pcdqe.spectrum import Spectrum
 
-
-class Part(NamedTuple):
-    """A way in which a phantom differs from the plain cylinder: one material takes the place of another, or of none."""
-
-    added: Material | None
-    removed: Material | None
+# A way in which a phantom differs from the plain cylinder: the first material takes the place of the second
+Part = tuple[Material | None, Material | None]
 
 
 @dataclass(frozen=True)
@@ -43,11 +38,10 @@ class Insert:
     dissolved: bool = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "material", as_material(self.material))
+        object.__setattr__(self, "material", material := as_material(self.material))
         for name, above in (("x_mm", None), ("y_mm", None), ("diameter_mm", 0)):
             object.__setattr__(self, name, number(name, getattr(self, name), above=above))
-        material = as_material(self.material)
-        if not instance("dissolved", self.dissolved, bool, "True"):
+        if not flag("dissolved", self.dissolved):
             warn_of_a_solute(material, "pass dissolved=True, or use")
         elif material.density_g_cm3 >= 1:
             warn(
@@ -85,8 +79,7 @@ class Scan:
         focal_spot_mm: The width of a uniform focal spot, or 0 for a point. A ray's path length is then the mean over
             the spot and over the channel's width. With None it is that of one line, through the middle of both.
         roi_mm, roi_centers_mm: The side of the square regions of interest, and their centers as (x, y). By default
-            there are 60, on a square lattice whose spacing is a tenth of the diameter; a small phantom keeps those that
-            fit.
+            there are 60 on a square lattice, a tenth of the diameter apart. A small phantom keeps those that fit.
     """
 
     diameter_mm: float = 300.0
@@ -113,44 +106,28 @@ class Scan:
     def __post_init__(self) -> None:
         distances = ("source_to_isocenter_mm", "source_to_detector_mm")
         for name in ("diameter_mm", "mas", *distances, "field_mm", "slice_mm", "image_mm", "roi_mm"):
-            self._set(name, number(name, getattr(self, name), above=0, at_most=1e9))
-        for name in ("views", "image_pixels"):
-            self._set(name, integer(name, getattr(self, name), at_least=1))
-        self._set("kvp", number("kvp", self.kvp, at_least=10, at_most=500))
+            object.__setattr__(self, name, number(name, getattr(self, name), above=0, at_most=1e9))
+        object.__setattr__(self, "kvp", number("kvp", self.kvp, at_least=10, at_most=500))
         if self.spectrum is not None:
             instance("spectrum", self.spectrum, Spectrum, "pcdqe.Spectrum.tube(kvp=120)")
             if self.kvp != Scan.kvp:
                 raise InputError("A spectrum takes the place of the tube that kvp describes. Give one of the two.")
         self._check_fan()
-        self._check_inserts()
-        if self.roi_centers_mm is not None:
-            self._check_rois()
+        self._check_contents()
 
     def geometry(self, pitch_mm: float) -> FanBeam:
         """The rays and the image grid, for a detector whose pixels are ``pitch_mm`` apart."""
-        return FanBeam(
-            views=self.views,
-            channel_rad=number("pitch_mm", pitch_mm, above=0) / self.source_to_detector_mm,
-            source_mm=self.source_to_isocenter_mm,
-            field_mm=self.field_mm,
-            image_mm=self.image_mm,
-            image_pixels=self.image_pixels,
-            filter=self.filter,
-            cutoff=self.cutoff,
-            focal_spot_mm=self.focal_spot_mm,
-            detector_mm=self.source_to_detector_mm,
-        )
+        names = ("views", "field_mm", "image_mm", "image_pixels", "filter", "cutoff", "focal_spot_mm")
+        shared = {name: getattr(self, name) for name in names} | {"detector_mm": self.source_to_detector_mm}
+        channel_rad = number("pitch_mm", pitch_mm, above=0) / self.source_to_detector_mm
+        return FanBeam(channel_rad=channel_rad, source_mm=self.source_to_isocenter_mm, **shared)
 
     def parts(self) -> list[Part]:
         """What casts shadows on the flat field: a labeled phantom's materials less the cylinder, and then the rods."""
-        parts = [Part(as_material(insert.material), self._replaced_by(insert)) for insert in self.inserts]
+        rods = [(as_material(insert.material), self._replaced_by(insert)) for insert in self.inserts]
         if self.phantom is None:
-            return parts
-        return [
-            *(Part(material, None) for material in self.phantom.materials),
-            Part(None, as_material("water")),
-            *parts,
-        ]
+            return [*rods]
+        return [*((material, None) for material in self.phantom.materials), (None, as_material("water")), *rods]
 
     def paths_mm(self, geometry: FanBeam, views: slice) -> Array:
         """The length of each ray within each of the `parts`, by (view, channel, part)."""
@@ -184,9 +161,6 @@ class Scan:
             raise InputError(f"An ROI of {self.roi_mm:g} mm reaches outside {fault}. Make roi_mm smaller.")
         return centers or ((0.0, 0.0),)
 
-    def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
-
     @property
     def _radius_mm(self) -> float:
         return self.diameter_mm / 2 if self.phantom is None else self.phantom.reach_mm
@@ -196,10 +170,8 @@ class Scan:
             return None if insert.dissolved else as_material("water")
         host, *others = self.phantom.materials_within(insert.x_mm, insert.y_mm, insert.diameter_mm)
         if others:
-            raise InputError(
-                f"The insert at ({insert.x_mm:g}, {insert.y_mm:g}) mm would replace several materials. "
-                "Move it, make it smaller, or add it with dissolved=True."
-            )
+            cause = f"The insert at ({insert.x_mm:g}, {insert.y_mm:g}) mm would replace several materials"
+            raise InputError(f"{cause}. Move it, make it smaller, or add it with dissolved=True.")
         return host
 
     def _check_fan(self) -> None:
@@ -212,21 +184,19 @@ class Scan:
                     "pixel_mm, or give the background's label the material 'air'."
                 )
         if self.diameter_mm > self.field_mm:
-            raise InputError(
-                f"A phantom of {self.diameter_mm:g} mm reaches outside the field of {self.field_mm:g} mm. "
-                "Make diameter_mm smaller or field_mm larger."
-            )
-        self.geometry(pitch_mm=self.source_to_detector_mm)  # a fan of any pitch checks its own width
+            cause = f"A phantom of {self.diameter_mm:g} mm reaches outside the field of {self.field_mm:g} mm"
+            raise InputError(f"{cause}. Make diameter_mm smaller or field_mm larger.")
+        fan = self.geometry(pitch_mm=self.source_to_detector_mm)  # a fan of any pitch checks its own fields
+        vars(self).update(views=fan.views, image_pixels=fan.image_pixels)
         if self.source_to_detector_mm < (nearest := self.source_to_isocenter_mm + self.field_mm / 2):
-            raise InputError(
-                f"A detector {self.source_to_detector_mm:g} mm from the source lies before the far side of the field. "
-                f"Make source_to_detector_mm at least {nearest:g}."
-            )
+            cause = f"A detector {self.source_to_detector_mm:g} mm from the source lies before the field's far side"
+            raise InputError(f"{cause}. Make source_to_detector_mm at least {nearest:g}.")
 
-    def _check_inserts(self) -> None:
+    def _check_contents(self) -> None:
         given = self.inserts if isinstance(self.inserts, list | tuple) else [self.inserts]
-        self._set("inserts", tuple(instance("Each of inserts", each, Insert, "pcdqe.Insert('bone')") for each in given))
+        object.__setattr__(self, "inserts", tuple(given))
         for insert in self.inserts:
+            instance("Each of inserts", insert, Insert, "pcdqe.Insert('bone')")
             if math.hypot(insert.x_mm, insert.y_mm) + insert.diameter_mm / 2 > self._radius_mm:
                 raise InputError(
                     f"The insert of {insert.diameter_mm:g} mm at ({insert.x_mm:g}, {insert.y_mm:g}) mm reaches outside "
@@ -235,34 +205,23 @@ class Scan:
             self._replaced_by(insert)
         for a, b in itertools.combinations(self.inserts, 2):
             if math.hypot(a.x_mm - b.x_mm, a.y_mm - b.y_mm) < (a.diameter_mm + b.diameter_mm) / 2:
-                raise InputError(
-                    f"The inserts at ({a.x_mm:g}, {a.y_mm:g}) and ({b.x_mm:g}, {b.y_mm:g}) mm overlap. Move them apart."
-                )
-
-    def _check_rois(self) -> None:
-        centers = [numbers("Each of roi_centers_mm", center) for center in _items(self.roi_centers_mm)]
+                places = f"({a.x_mm:g}, {a.y_mm:g}) and ({b.x_mm:g}, {b.y_mm:g})"
+                raise InputError(f"The inserts at {places} mm overlap. Move them apart.")
+        if self.roi_centers_mm is None:
+            return
+        pairs = self.roi_centers_mm if np.iterable(self.roi_centers_mm) else []
+        centers = [numbers("Each of roi_centers_mm", center) for center in pairs]
         if not centers or any(center.size != 2 for center in centers):
             raise InputError("roi_centers_mm must be a list of (x, y) pairs, such as [(0, 0), (50, 20)].")
-        self._set("roi_centers_mm", tuple((float(x), float(y)) for x, y in centers))
+        object.__setattr__(self, "roi_centers_mm", tuple((float(x), float(y)) for x, y in centers))
         for x, y in self.rois_mm:
             if fault := self._roi_fault(x, y):
-                raise InputError(
-                    f"The ROI of {self.roi_mm:g} mm at ({x:g}, {y:g}) mm reaches outside {fault}. "
-                    "Move it inward or make roi_mm smaller."
-                )
+                cause = f"The ROI of {self.roi_mm:g} mm at ({x:g}, {y:g}) mm reaches outside {fault}"
+                raise InputError(f"{cause}. Move it inward or make roi_mm smaller.")
 
     def _roi_fault(self, x_mm: float, y_mm: float) -> str:
         """What an ROI at (x, y) does not fit into, or nothing."""
         corner = abs(x_mm) + self.roi_mm / 2, abs(y_mm) + self.roi_mm / 2
         if math.hypot(*corner) > self._radius_mm:
             return f"the phantom, whose radius is {self._radius_mm:g} mm"
-        if max(corner) > self.image_mm / 2:
-            return f"the image, whose side is {self.image_mm:g} mm"
-        return ""
-
-
-def _items(values: Any) -> list[Any]:
-    try:
-        return list(values)
-    except TypeError:
-        return []
+        return f"the image, whose side is {self.image_mm:g} mm" if max(corner) > self.image_mm / 2 else ""

@@ -1,13 +1,17 @@
-"""The large-row PSF and autocovariance of a few weighted sums of the bins, with their Monte Carlo estimates."""
+"""What a scan needs of the table: sums by the lag along a row, and the photons that were counted more than once."""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
+from numpy.typing import NDArray
 
-from pcdqe._base import Array, Integers, kernel, zeros
+from pcdqe._base import Array, Floats, Integers, kernel, zeros
 from pcdqe.counts.rows import Rows
 from pcdqe.readout.linear import LinearReadout, Spread
 from pcdqe.readout.passes import add_psf
+
+SAMPLE = 32_768  # photons that are picked at once
 
 
 class RowSums(NamedTuple):
@@ -16,6 +20,13 @@ class RowSums(NamedTuple):
     offsets: Integers
     signal: Array  # [estimate, offset, k, l]: the mean, with each photon weighted by factor l
     noise: Array  # [estimate, offset, k, m]: the covariance of sum k with sum m at the offset from it
+
+
+def row_spectrum(offsets: Integers, values: Array, length: int) -> NDArray[np.complex128]:
+    """The Fourier transform of ``values[any, offset, ...]`` along a row of some length."""
+    row = zeros((len(values), length, *values.shape[2:]), "Use fewer bins or materials.")
+    np.add.at(row.swapaxes(0, 1), offsets % length, values.swapaxes(0, 1))
+    return scipy.fft.rfft(row, axis=1)
 
 
 def row_sums(bins: LinearReadout, photons: Array, factors: Array, weights: Array) -> RowSums:
@@ -28,18 +39,11 @@ def row_sums(bins: LinearReadout, photons: Array, factors: Array, weights: Array
     for e in np.flatnonzero(photons):
         weight = photons[e] / response.photons[e]
         _add_counts(response.rows(e), mean, weight, weight * factors[:, e], levels, signal, pairs)
-    noise = pairs + pairs[:, ::-1].swapaxes(2, 3)
+    noise = pairs + pairs[:, ::-1].mT
     noise[:, reach] += np.tensordot(levels, square, 1)
     shares = (photons @ (response.shares[:, :1] / response.shares[:, 1:]) / photons.sum())[:, None, None, None]
     stacks = (np.concatenate([each.sum(axis=0, keepdims=True), each / shares]) for each in (signal, noise))
     return RowSums(np.arange(-reach, reach + 1), *stacks)
-
-
-def row_squares(bins: LinearReadout) -> Spread:
-    """The large-row PSF of the square of what each count adds."""
-    bins._require_pixel_of_incidence()
-    squared = bins.reading._replace(mean=bins.reading.square)
-    return bins._by_row(lambda rows, _, *rest: add_psf(rows, squared, *rest), bins._widest_offsets()[0], bin_axes=1)
 
 
 @kernel
@@ -64,3 +68,67 @@ def _add_counts(
             for k in range(sums):
                 for m in range(sums):
                     pairs[batch, offset, k, m] += weight * mean[level, k] * mean[rows[other].level, m]
+
+
+def row_squares(bins: LinearReadout, only_singles: bool) -> Spread:
+    """The large-row PSF of the square of what each count adds, for all counts or for those without a partner."""
+    bins._require_pixel_of_incidence()
+    squared = bins.reading._replace(mean=bins.reading.square)
+
+    def add(rows: Rows, _: object, *rest: object) -> None:
+        add_psf(
+            rows.compress(np.bincount(rows["photon"])[rows["photon"]] == 1) if only_singles else rows, squared, *rest
+        )
+
+    return bins._by_row(add, bins._widest_offsets()[0], bin_axes=1)
+
+
+class Sample(NamedTuple):
+    """Photons picked in proportion to a beam, with noise added and bins chosen. Short integers keep it in the cache."""
+
+    starts: NDArray[np.uint32]  # photon p has the counts from starts[p] up to starts[p + 1]
+    column: NDArray[np.int16]  # [count]
+    bin: NDArray[np.uint16]  # [count]
+    value: Floats  # [count]: what it adds to that bin
+    energy: NDArray[np.uint16]  # [photon]: its place among the lit energies
+    batch: NDArray[np.uint8]  # [photon]
+    replays: int  # at each channel
+    weight: float  # how many of the beam's photons one replay stands for
+    reach: int  # the most columns between a count and its photon's pixel
+
+
+class Multiples:
+    """The photons with several counts, in a beam that has ``photons`` at the energies whose indices are ``lit``.
+
+    They alone tie channels or bins together.
+    """
+
+    def __init__(self, bins: LinearReadout, lit: Integers, photons: Array) -> None:
+        parts = []
+        for e, counts in enumerate(map(bins.response.rows, lit)):
+            sizes = np.bincount(counts["photon"])
+            several, counts = np.flatnonzero(sizes > 1), counts.compress(np.repeat(sizes > 1, sizes))
+            energy, batch = np.full(several.size, e, np.uint16), (several % bins.response.batches).astype(np.uint8)
+            parts.append((counts["column"], counts["level"], sizes[several], energy, batch))
+        self._column, self._level, self.sizes, self._energy, self._batch = map(np.concatenate, zip(*parts, strict=True))
+        self._first = np.cumsum(self.sizes) - self.sizes
+        self._cumulative = np.cumsum((photons / bins.response.photons[lit])[self._energy])
+        # A count adds one value, to a bin that is left to chance. That gives it the reading's mean and mean square.
+        mean, square = bins.reading.mean.sum(axis=1), bins.reading.square.sum(axis=1)
+        self._value = np.divide(square, mean, out=np.ones(mean.size), where=mean > 0)
+        self._below = np.cumsum(bins.reading.mean.T / self._value, axis=0)
+        self._reach = int(np.abs(self._column.astype(np.int64)).max(initial=0))
+
+    def sample(self, rng: np.random.Generator, replays: int) -> Sample:
+        """Pick photons at even steps through the beam's, from a random start."""
+        per_ray = float(self._cumulative[-1])
+        picked = np.searchsorted(self._cumulative[:-1], (np.arange(SAMPLE) + rng.random()) / SAMPLE * per_ray)
+        sizes = self.sizes[picked]
+        ends = np.cumsum(sizes)
+        counts = np.repeat(self._first[picked] - (ends - sizes), sizes) + np.arange(ends[-1])
+        bins = (self._below.take(self._level[counts], axis=1) <= rng.random(counts.size)).sum(axis=0, dtype=np.uint16)
+        counted = bins < len(self._below)
+        starts, counts = np.append(0, np.cumsum(counted)[ends - 1]).astype(np.uint32), counts[counted]
+        of_counts = self._column[counts], bins[counted], self._value[self._level[counts]].astype(np.float32)
+        of_photons = self._energy[picked], self._batch[picked]
+        return Sample(starts, *of_counts, *of_photons, replays, per_ray / replays, self._reach)

@@ -6,7 +6,7 @@ import pytest
 import pcdqe
 from pcdqe import InputError, Insert, Material, Scan, image_dqe, paper
 from pcdqe.imaging import Acquisition, Rois, fbp
-from pcdqe.readout import multiples
+from pcdqe.readout import lags
 from pcdqe.reference import geant4, published
 from pcdqe.spectrum.grid import incidence
 
@@ -112,7 +112,7 @@ def test_the_exact_covariance_is_the_sum_over_photons(
     coarse_bins, coarse_integrator, small_scan, rods, photon_by_photon, shadowed, integrating, monkeypatch
 ):
     bins, basis = (coarse_integrator, ("water",)) if integrating else (coarse_bins, ("water", "bone"))
-    monkeypatch.setattr(multiples, "SAMPLE", 100 * multiples.SAMPLE)  # a full scan picks anew for each of 100 blocks
+    monkeypatch.setattr(lags, "SAMPLE", 100 * lags.SAMPLE)  # a full scan picks anew for each of 100 blocks
     scan = small_scan(inserts=rods * shadowed, views=8)
     weights, expected = Rois.of(scan, 8).weights(slice(None)), 0
     for view in range(scan.views):
