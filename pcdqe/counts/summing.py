@@ -16,11 +16,8 @@ def summed_fields(counts: CountTable) -> dict[str, Any]:
         raise InputError("A scintillator makes no pulses to sum. Use response.integrated() for all of its light.")
     require_memory(1.3 * counts.table.nbytes, "Summing these counts", "Simulate fewer photons_per_energy.")
     levels = np.zeros(counts.table.size, np.uint16)
-
-    def sum_energy(e: int) -> int:
-        return _sum_neighbors(counts.rows(e), levels[counts.starts[e] : counts.starts[e + 1]])
-
-    starts = np.cumsum([0, *in_threads(sum_energy, range(counts.energies_kev.size))])
+    by_energy = np.split(levels, counts.starts[1:-1])
+    starts = np.cumsum([0, *in_threads(lambda e: _sum_neighbors(counts.rows(e), by_energy[e]), range(len(by_energy)))])
     kept = levels > 0
     table = counts.table.view(f"V{counts.table.itemsize}")[kept].view(counts.table.dtype)  # whole rows copy faster
     table["level"] = levels[kept]

@@ -21,21 +21,17 @@ _PER_UNIT = [
     r"(?<![a-z])([km]?ev) ?(?:\^|\*\*)?[({]?-1",
     r"[(\[][^)\]]*?(?<![a-z])([km]?ev)\b[^)\]]*[)\]] ?\^?[({]?-1",
 ]
-_DENSITY = r"/ ?d ?e\b|differential|density|\bpdf\b|per unit energy"
 _PER_BIN = r"(/|\bper\b)[^/,;]{0,16}\b(bin|channel)"
 _COUNTED = r"photon|count|number|\bn\b|weight|probabilit|fraction|anzahl"
 _AMOUNT = _COUNTED + r"|fluen|flux|intensit|spectr|spektr|yield|\bphi\b|total"
 _ENERGY = r"[eé]nerg|^e\b|^e(min|max|low?|hi|high)\b|\bedge|" + _UNIT
 _NOT_AMOUNT = r"\berr|uncert|sigma|\bstd|\bsd\b|variance|cumul|\bcdf\b|characteristic|brems|width"
-_NOT_ENERGY = r"^index$|channel|\bch\b|wavelength|\bnm\b|angstr"
 _NOT_PHOTONS = (
     r"energy.?(flu|weighted)|^(air )?(kerma|dose|exposure)|cumul|\bcdf\b|^log|^ln\b|^err|^uncert|^sigma|^std"
     r"|^(mu|μ)\b|attenuation coef|efficiency"
 )
 _WIDTH = r"\b(bin )?width|\bbin size|^(d|δ|delta) ?e\b"
 _INDEX = r"(bin |row |channel )?(index|idx|no\.?|nr\.?|num(ber)?|id|#)|bin|row|channel|ch|i|unnamed.*"
-_LOWER = r"\be?(low(er)?|lo|min(imum)?|from|start|left)\b"
-_UPPER = r"\be?(upper|up|high|hi|max(imum)?|to|end|stop|right)\b"
 
 
 def simplified(text: str) -> str:
@@ -61,7 +57,7 @@ def density_unit_in(name: str) -> str | None:
     for pattern in _PER_UNIT:
         if match := re.search(pattern, name):
             return match[1]
-    return "" if re.search(_DENSITY, name) else None
+    return "" if re.search(r"/ ?d ?e\b|differential|density|\bpdf\b|per unit energy", name) else None
 
 
 def counts_by_bin(name: str) -> bool:
@@ -71,7 +67,8 @@ def counts_by_bin(name: str) -> bool:
 
 def place_in_bin(name: str) -> str | None:
     """Where in its bin a column's name puts the energy, or None for an edge that it does not identify."""
-    lower, upper = re.search(_LOWER, name), re.search(_UPPER, name)
+    lower = re.search(r"\be?(low(er)?|lo|min(imum)?|from|start|left)\b", name)
+    upper = re.search(r"\be?(upper|up|high|hi|max(imum)?|to|end|stop|right)\b", name)
     if bool(lower) != bool(upper):
         return "lower_edges" if lower else "upper_edges"
     return None if re.search(r"\bedge|\bbound", name) else "centers"
@@ -96,12 +93,10 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> None:
         table.energy, table.photons = energy, photons
         return
 
-    energies = [i for i, name in enumerate(names) if _names_energy(name)]
-    amounts = [i for i, name in enumerate(names) if i not in energies and _names_amount(name)]
+    energies, amounts = ([i for i, name in enumerate(names) if _role(name) == role] for role in ("energy", "amount"))
     if len(amounts) > 1:  # "N" over 1, 2, 3 is an index, and "Spectrum" over words is a label
-        amounts = [
-            i for i in amounts if i in table.columns and not (names[i] in ("n", "number") and _is_index(values[i]))
-        ]
+        indices = [i for i in amounts if names[i] in ("n", "number") and _is_index(values[i])]
+        amounts = [i for i in amounts if i in table.columns and i not in indices]
     free = [i for i in table.columns if i not in energies + amounts]
     amounts = [i for i in amounts if not re.search(_NOT_PHOTONS, names[i])] or amounts
     if len(free) > (not energies) + (not amounts):
@@ -127,7 +122,7 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> None:
     if len(amounts) != 1:
         raise doubt("it is not clear which column holds the photons")
     table.energy, table.photons = energy, photons = energies[0], amounts[0]
-    if not _names_energy(names[energy]) and _is_no_energy(table, names[energy], values[energy]):
+    if _role(names[energy]) != "energy" and _is_no_energy(table, names[energy], values[energy]):
         raise doubt(f"the column {written[energy]!r} is not an energy. Convert it, or confirm that it is")
     is_index = re.fullmatch(_INDEX, names[photons] or "index") and any(names) and _is_index(values[photons])
     if is_index or re.search(_NOT_PHOTONS, names[photons]):
@@ -138,7 +133,8 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> None:
 def _is_no_energy(table: Table, name: str, values: Array) -> bool:
     """Whether a column is named as something else, or counts the rows under an index's name or pandas' blank one."""
     if name:
-        return bool(re.search(_NOT_ENERGY, name) or (re.fullmatch(_INDEX, name) and _is_index(values)))
+        is_other = re.search(r"^index$|channel|\bch\b|wavelength|\bnm\b|angstr", name)
+        return bool(is_other or (re.fullmatch(_INDEX, name) and _is_index(values)))
     blank = bool(table.above) and not table.above[-1][table.energy] and len(table.above[-1].cells) == 2
     return blank and _is_index(values) and table.rows[0][table.energy] == "0"
 
@@ -150,18 +146,15 @@ def _position(column: int | str, names: list[str]) -> int | None:
     return int(column) if isinstance(column, Integral) and 0 <= int(column) < len(names) else None
 
 
-def _names_energy(name: str) -> bool:
-    name = re.sub(r"photon ?(?=energ)|spectr\w+ (?=energ)", "", name)
-    if re.search(f"{_AMOUNT}|{_WIDTH}|delta|resolution|{_NOT_AMOUNT}", name) or density_unit_in(name) is not None:
-        return False
-    name = re.sub(r"\d ?[km]?ev|[km]?ev ?[/*·]|[/*·] ?[km]?ev(?=.*[/*·])", "", name)  # keV/g is not an energy's unit
-    return bool(re.search(_ENERGY, name)) and not re.search("kerma|dose", name)
-
-
-def _names_amount(name: str) -> bool:
-    if re.search(_NOT_AMOUNT, name) or (re.fullmatch(_INDEX, name) and name != "number"):
-        return False
-    return bool(re.search(_AMOUNT, name)) or density_unit_in(name) is not None
+def _role(name: str) -> str | None:
+    """What a column holds by its name: "energy", an "amount" of photons, or None for anything else."""
+    bare = re.sub(r"photon ?(?=energ)|spectr\w+ (?=energ)", "", name)
+    if not re.search(f"{_AMOUNT}|{_WIDTH}|delta|resolution|{_NOT_AMOUNT}", bare) and density_unit_in(bare) is None:
+        bare = re.sub(r"\d ?[km]?ev|[km]?ev ?[/*·]|[/*·] ?[km]?ev(?=.*[/*·])", "", bare)  # keV/g is not an energy
+        if re.search(_ENERGY, bare) and not re.search("kerma|dose", bare):
+            return "energy"
+    is_other = re.search(_NOT_AMOUNT, name) or (re.fullmatch(_INDEX, name) and name != "number")
+    return "amount" if not is_other and (re.search(_AMOUNT, name) or density_unit_in(name) is not None) else None
 
 
 def _is_index(values: Array) -> bool:
@@ -213,7 +206,7 @@ def _split_names(table: Table, line: str, has_index: bool) -> list[str]:
     for names in attempts:
         if len(names) == width or width < len(names) == len(table.rows[0].cells):
             return names
-        if 2 <= len(names) == width - 1 and any(_names_energy(simplified(name)) for name in names):
+        if 2 <= len(names) == width - 1 and any(_role(simplified(name)) == "energy" for name in names):
             if has_index and len(names) != len(words) + 1:
                 return ["", *names]  # R gives its index no name
             if table.separator == "," and not remark:

@@ -88,11 +88,11 @@ def _amptek(file: Table) -> Table | None:
     if fit is None or np.abs(np.polyval(fit, channels) - energies).max() > 0.02 * energies.max():
         cure = "Above them, put <<CALIBRATION>>, then LABEL - keV, then two or more lines of channel and energy."
         raise file.error(data[0][0] - 1, f"these counts lack a straight calibration. {cure}")
-    for number, count in data:
-        if len(_numbers(count)) != 1:
+    points = []
+    for (number, line), center in zip(data, np.polyval(fit, np.arange(len(data))).round(9).tolist(), strict=True):
+        if len(count := _numbers(line)) != 1:
             raise file.error(number, "this is not a channel's count. Correct it, or set it to 0.")
-    centers = np.polyval(fit, np.arange(len(data))).round(9).tolist()
-    points = [Line(n, [repr(at), *_numbers(count)]) for (n, count), at in zip(data, centers, strict=True) if at > 0]
+        points += [Line(number, [repr(center), *count])] if center > 0 else []
     return _listed(file, points, energy_unit_in(calibration[0][1].lower()), "centers") if points else None
 
 
@@ -199,9 +199,8 @@ def _spektr(table: Table) -> Table | None:
     strays = [cells.value(line[0], table.decimal) for line in table.below if line.numeric >= {0, 1}]
     words = table.below and not table.below[0].numeric >= {0} and not table.below[0][0][:1].isdigit()
     full = not table.above and np.array_equal(table.peek(0), np.arange(1, 151))
-    if table.columns == [0, 1] and (named or (full and words and len(strays) < 20 and not {151, 152} & set(strays))):
-        return replace(table, usual_unit="kev", per="bin", usual_columns=(0, 1), known_footer=True)
-    return None
+    fits = table.columns == [0, 1] and (named or (full and words and len(strays) < 20 and not {151, 152} & {*strays}))
+    return replace(table, usual_unit="kev", per="bin", usual_columns=(0, 1), known_footer=True) if fits else None
 
 
 def _xcist(table: Table) -> Table | None:
