@@ -24,7 +24,7 @@ def show_every_frame(draw: Callable[..., object], sliders: Sequence[Slider]) -> 
     frames = {position: draw_frame(draw, sliders, position) for position in positions}
     data = {
         "texts": [slider.texts for slider in sliders],
-        "frames": [{"uri": frame.uri, "printed": frame.printed} for frame in frames.values()],
+        "frames": [{"uri": frame["uri"], "printed": frame["printed"]} for frame in frames.values()],
     }
     controls = "".join(
         f"<label><span>{html.escape(slider.label)}</span>"
@@ -33,10 +33,10 @@ def show_every_frame(draw: Callable[..., object], sliders: Sequence[Slider]) -> 
         f'<span class="explore-value">{html.escape(slider.texts[slider.start])}</span></label>'
         for slider in sliders
     )
-    first = frames[tuple(slider.start for slider in sliders)]
+    first = frames[tuple(slider.start for slider in sliders)]["html"]
     script = json.dumps(data).replace("<", r"\u003c")
     text = (
-        f'<div class="explore">{first.html()}<div class="explore-controls">{controls}</div>'
+        f'<div class="explore">{first}<div class="explore-controls">{controls}</div>'
         f'<script type="application/json">{script}</script></div>'
     )
     display.display({"text/html": text}, raw=True)

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import functools
 import gc
 import html
 import inspect
@@ -17,6 +18,7 @@ from pcdqe._base import InputError
 
 PIXEL_RATIO = 1.5  # image pixels for each pixel of the page
 UNITS = {"per_mm": "mm⁻¹", "kev": "keV", "kvp": "kVp", "mas": "mAs", "mm": "mm", "um": "µm", "ns": "ns", "deg": "°"}
+_parsers: dict[type, Any] = {}  # shared by all frames: matplotlib would parse each formula anew for each figure
 
 
 class Slider(NamedTuple):
@@ -27,23 +29,6 @@ class Slider(NamedTuple):
     values: tuple[Any, ...]
     texts: tuple[str, ...]
     start: int
-
-
-class Frame(NamedTuple):
-    """The picture for one position of the sliders, with what was printed while drawing it."""
-
-    uri: str
-    width: int
-    height: int
-    alt: str
-    printed: str
-
-    def html(self) -> str:
-        return (
-            f'<img src="{self.uri}" width="{self.width}" height="{self.height}" alt="{html.escape(self.alt)}"'
-            ' style="max-width: 100%; height: auto">'
-            f'<div class="explore-text" style="white-space: pre-wrap" role="status">{html.escape(self.printed)}</div>'
-        )
 
 
 def explore(
@@ -67,7 +52,13 @@ def explore(
         **values: The numbers or strings that each slider steps through.
     """
     sliders = _sliders(values, start or {}, labels or {})
-    _check_arguments(draw, values)
+    if not callable(draw):
+        raise InputError(f"draw is {draw!r}. Pass the function itself, as in explore(draw, ...), without calling it.")
+    try:
+        inspect.signature(draw).bind(**values)
+    except TypeError as error:
+        given = ", ".join(values)
+        raise InputError(f"draw cannot be called with {given}: {error}. Name each slider for an argument.") from None
     show_sliders(_with_present_names(draw), sliders)
 
 
@@ -85,16 +76,6 @@ def _with_present_names(draw: Callable[..., object]) -> Callable[..., object]:
 
     kept.update({name: bound(value) for name, value in kept.items()})
     return bound(draw)
-
-
-def _check_arguments(draw: Callable[..., object], values: Mapping[str, Any]) -> None:
-    if not callable(draw):
-        raise InputError(f"draw is {draw!r}. Pass the function itself, as in explore(draw, ...), without calling it.")
-    try:
-        inspect.signature(draw).bind(**values)
-    except TypeError as error:
-        given = ", ".join(values)
-        raise InputError(f"draw cannot be called with {given}: {error}. Name each slider for an argument.") from None
 
 
 def _sliders(values: Mapping[str, Iterable[Any]], start: Mapping[str, Any], labels: Mapping[str, str]) -> list[Slider]:
@@ -119,9 +100,8 @@ def _sliders(values: Mapping[str, Iterable[Any]], start: Mapping[str, Any], labe
 
 
 def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, numbers.Real) and isinstance(b, numbers.Real):
-        return math.isclose(a, b)  # np.linspace(0, 1, 11) holds 0.30000000000000004
-    return a is b or bool(a == b)
+    are_numbers = isinstance(a, numbers.Real) and isinstance(b, numbers.Real)
+    return math.isclose(a, b) if are_numbers else a is b or bool(a == b)  # np.linspace gives 0.30000000000000004
 
 
 def _text(value: Any, unit: str = "") -> str:
@@ -131,42 +111,69 @@ def _text(value: Any, unit: str = "") -> str:
     return f"{digits} {unit}".strip()
 
 
-def draw_frame(draw: Callable[..., object], sliders: Sequence[Slider], position: Sequence[int]) -> Frame:
+def draw_frame(draw: Callable[..., object], sliders: Sequence[Slider], position: Sequence[int]) -> dict[str, str]:
+    """One position of the sliders: the picture's "uri", what ``draw`` has "printed", and both as "html"."""
     import matplotlib.pyplot as plt
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
 
     arguments = {slider.name: slider.values[i] for slider, i in zip(sliders, position, strict=True)}
     before = set(plt.get_fignums())
-    blank = plt.figure()  # so that a bare plt.plot() cannot draw on one of the caller's figures
+    plt.figure()  # so that a bare plt.plot() cannot draw on one of the caller's figures
     try:
         with plt.ioff(), contextlib.redirect_stdout(io.StringIO()) as printed:
             draw(**arguments)
         drawn = [figure for figure in map(plt.figure, set(plt.get_fignums()) - before) if figure.axes]
         if len(drawn) != 1:
             raise InputError(f"draw left {len(drawn)} figures open. Make exactly one, and do not call plt.show().")
-        figure = drawn[0]
-        width, height = (round(size) for size in figure.get_size_inches() * figure.dpi)
-        figure.set_dpi(figure.dpi * PIXEL_RATIO)
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()  # savefig would lay the figure out and draw it twice
-        image = Image.frombuffer("RGBA", canvas.get_width_height(physical=True), canvas.buffer_rgba())
-        alt = "; ".join(_describe(axes) for axes in figure.axes)
+        uri, image = _picture(drawn[0])
     except Exception as error:
         error.add_note(f"While drawing the slider's frame for {arguments}")
         raise
     finally:
-        for number in {*plt.get_fignums(), blank.number} - before:
+        for number in set(plt.get_fignums()) - before:
             plt.close(number)
+    text = printed.getvalue().rstrip()
+    status = f'<div class="explore-text" style="white-space: pre-wrap" role="status">{html.escape(text)}</div>'
+    return {"uri": uri, "printed": text, "html": image + status}
+
+
+def _picture(figure: Any) -> tuple[str, str]:
+    """A figure as a data URI, and as an image tag. Its alt text is the axes' own words, which the site replaces."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    width, height = (round(size) for size in figure.get_size_inches() * figure.dpi)
+    figure.set_dpi(figure.dpi * PIXEL_RATIO)
+    canvas = FigureCanvasAgg(figure)
+    parser: Any = canvas.get_renderer().mathtext_parser
+    parser.parse = _parsers.setdefault(type(parser), functools.lru_cache(512)(parser.parse))
+    words = []
+    for axes in figure.axes:
+        plot = " against ".join(filter(None, (axes.get_ylabel(), axes.get_xlabel())))
+        words.append(": ".join(filter(None, (axes.get_title(), plot))) or "A drawing")
+        for axis in (axes.xaxis, axes.yaxis) if axes.name == "rectilinear" else ():
+            _hasten_ticks(axis)
+    canvas.draw()  # savefig would lay the figure out and draw it twice
+    image = Image.frombuffer("RGBA", canvas.get_width_height(physical=True), canvas.buffer_rgba())
     image.convert("RGB").save(encoded := io.BytesIO(), "webp", quality=80, method=1)
     uri = "data:image/webp;base64," + base64.b64encode(encoded.getvalue()).decode()
-    return Frame(uri, width, height, alt, printed.getvalue().rstrip())
+    size = f'width="{width}" height="{height}" style="max-width: 100%; height: auto"'
+    return uri, f'<img src="{uri}" alt="{html.escape("; ".join(words))}" {size}>'
 
 
-def _describe(axes: Any) -> str:
-    """Alt text from the axes' own words. The site replaces it with the author's."""
-    plot = " against ".join(filter(None, (axes.get_ylabel(), axes.get_xlabel())))
-    return ": ".join(filter(None, (axes.get_title(), plot))) or "A drawing"
+def _hasten_ticks(axis: Any) -> None:
+    """Let one tick draw all the minor marks of a log scale, and place the ticks once for each size of the axis."""
+    low, high = sorted(axis.get_view_interval())
+    places = [at for at in axis.get_minorticklocs() if low * (1 - 1e-10) <= at <= high * (1 + 1e-10)]
+    unlabeled = axis.get_scale() == "log" and places and not any(axis.get_minor_formatter().format_ticks(places))
+    if unlabeled and not (tick := axis.minorTicks[0]).gridline.get_visible():
+        tick.update_position(places[0])
+        for marks in (tick.tick1line, tick.tick2line):
+            marks.update({f"{axis.axis_name}data": places})
+        axis.get_minorticklocs = lambda: places[:1]
+        tick.update_position = lambda _: None
+    if update := getattr(axis, "_update_ticks", None):  # which the layout and the drawing call a dozen times
+        placed = functools.lru_cache(1)(lambda *_: update())
+        axis._update_ticks = lambda: placed(*axis.get_view_interval(), axis.get_tick_space())
 
 
 def show_sliders(draw: Callable[..., object], sliders: Sequence[Slider]) -> None:
@@ -176,29 +183,23 @@ def show_sliders(draw: Callable[..., object], sliders: Sequence[Slider]) -> None
 
     # The first frame is drawn outside any callback, so that its exception stops the cell.
     first = draw_frame(draw, sliders, [slider.start for slider in sliders])
-    picture = display({"text/html": first.html()}, raw=True, display_id=True)
-    controls = [
-        ipywidgets.SelectionSlider(
-            options=[(text, i) for i, text in enumerate(slider.texts)],
-            value=slider.start,
-            description=slider.label,
-            style={"description_width": "initial"},
-            layout={"width": "min(36em, 95%)"},
-        )
-        for slider in sliders
-    ]
+    picture = display({"text/html": first["html"]}, raw=True, display_id=True)
+    look = {"style": {"description_width": "initial"}, "layout": {"width": "min(36em, 95%)"}}
+    controls: list[Any] = []
 
     def redraw(_change: object) -> None:
         try:
             frame = draw_frame(draw, sliders, [control.index for control in controls])
-            picture.update({"text/html": frame.html()}, raw=True)
+            picture.update({"text/html": frame["html"]}, raw=True)
         except Exception:
             # JupyterLab sends a callback's exception to a log that nobody sees, and would keep the old picture.
             picture.update({"text/html": f'<pre role="alert">{html.escape(traceback.format_exc())}</pre>'}, raw=True)
             raise
 
-    for control in controls:
-        control.observe(redraw, "index")
+    for slider in sliders:
+        steps = [(text, i) for i, text in enumerate(slider.texts)]
+        controls.append(ipywidgets.SelectionSlider(options=steps, value=slider.start, description=slider.label, **look))
+        controls[-1].observe(redraw, "index")
     # Every few figures Python sweeps all objects for cycles, and with numba loaded that takes longer than a redraw.
     gc.collect()
     gc.freeze()

@@ -1,5 +1,7 @@
 """Sliders as the site's build makes them, and what they refuse."""
 
+import base64
+import io
 import json
 import sys
 
@@ -9,9 +11,11 @@ import numpy as np
 import pytest
 from bs4 import BeautifulSoup
 from course_sliders import show_every_frame
+from PIL import Image
 
 from pcdqe import InputError
 from pcdqe.course import explore, show_table
+from pcdqe.course.explore import PIXEL_RATIO, draw_frame
 
 matplotlib.use("agg")
 
@@ -39,6 +43,32 @@ def test_every_combination_is_drawn_and_the_page_starts_at_the_chosen_one(shown)
     assert len({frame["uri"] for frame in frames}) == 4
     assert page.img["src"] == frames[4]["uri"]
     assert [label.get_text("|") for label in page.select("label")] == ["Threshold|0.3 keV", "Name|a"]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda axes: axes.set(ylim=(3e-3, 0.6)),  # which ends on a minor tick
+        lambda axes: axes.set(xscale="log", xlim=(50, 0.5), title=r"$\mu$"),
+        lambda axes: axes.set(ylim=(2, 7)),  # whose minor ticks have labels
+        lambda axes: axes.grid(which="both"),
+        lambda axes: axes.tick_params(which="both", right=True, direction="in"),
+        lambda axes: axes.twinx().set(ylim=(-1e6, 1e6)),
+    ],
+)
+def test_a_frame_is_the_picture_that_matplotlib_would_draw(change):
+    def plot():
+        figure, axes = plt.subplots(1, 2, figsize=(4, 2.5), sharey=True, layout="constrained")
+        axes[0].semilogy([1, 10], [0.01, 5])
+        change(axes[0])
+        return figure
+
+    figure = plot()
+    figure.set_dpi(figure.dpi * PIXEL_RATIO)
+    figure.canvas.draw()
+    image = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
+    image.save(plain := io.BytesIO(), "webp", quality=80, method=1)
+    assert base64.b64decode(draw_frame(plot, [], [])["uri"].partition(",")[2]) == plain.getvalue()
 
 
 def test_a_slider_keeps_the_names_that_it_was_made_with(monkeypatch):
