@@ -36,7 +36,7 @@ sphinx:
       - sphinxcontrib.bibtex
       - sphinx.ext.napoleon
       - course_site
-      - course_run
+      - course_playback
       - course_downloads
       - course_search
       - course_api

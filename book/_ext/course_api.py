@@ -48,6 +48,7 @@ class Member(NamedTuple):
     doc: str
 
 
+@functools.cache
 def definition(value: Any) -> Any:
     return ast.parse(textwrap.dedent(inspect.getsource(getattr(value, "py_func", value)))).body[0]
 

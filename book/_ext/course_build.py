@@ -4,6 +4,7 @@ It runs the pages that have changed, and then does ``jupyter-book build . --all 
 """
 
 import argparse
+import gc
 import hashlib
 import shutil
 import sys
@@ -11,13 +12,15 @@ from pathlib import Path
 
 from course_outputs import BOOK, store
 from course_run import PACKAGE, Run, report, run_pages
-from jupyter_book.sphinx import build_sphinx
 
 ROOT = BOOK.parent
 
 
 def render(output: Path, page: str) -> bool:
     """Write ``output/html`` afresh from the pages' runs, and say whether there was no warning."""
+    gc.set_threshold(200_000)  # or Python spends a third of the time looking for cycles in the documents' trees
+    from jupyter_book.sphinx import build_sphinx
+
     for folder in ("html", ".doctrees", "jupyter_execute"):
         shutil.rmtree(output / folder, ignore_errors=True)
     status = build_sphinx(

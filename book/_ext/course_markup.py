@@ -2,13 +2,15 @@
 
 import functools
 import re
+import sys
 import textwrap
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import jupytext
+# Jupyter's libraries import jsonschema, which loads this if it can. That takes seconds, and they never use it.
+sys.modules.setdefault("rfc3987_syntax", None)
 
 FENCED = re.compile(r"^( *)(`{3,}|:{3,})(?:\{([\w:-]+)\})? *(.*)\n((?::[\w-]+:.*\n)*)((?s:.*?))^\1\2 *$", re.MULTILINE)
 HEADING = re.compile(r"(?:^\(([\w-]+)\)=\s*)?^(#+) +(.+)$", re.MULTILINE)
@@ -43,6 +45,8 @@ class Page:
     """A page's cells and targets. A chapter's number is the one that its file's name starts with."""
 
     def __init__(self, name: str, text: str) -> None:
+        import jupytext
+
         self.name = name
         self.cells: list[Cell] = []
         self.targets: list[Target] = []

@@ -1,10 +1,12 @@
 """Turn the roles in a page's prose into what a notebook can show: links, citations and the book's numbers."""
 
+import functools
 import re
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
+import pybtex.plugin
 from course_markup import ROLE_OR_CODE, read_page
 from pybtex.database import Entry, parse_string
 from pybtex.richtext import Text
@@ -12,6 +14,9 @@ from pybtex.style.formatting.plain import Style
 
 NAMES = {"section": "Section", "equation": "Eq.", "figure": "Fig.", "table": "Table", "exercise": "Exercise"}
 NOT_STORED = "[not computed yet]"
+
+# pybtex would read every installed package's metadata again for each work that it cites.
+pybtex.plugin.entry_points = functools.cache(pybtex.plugin.entry_points)
 
 
 def read_outputs(text: str) -> dict[str, list[str]]:

@@ -1,7 +1,7 @@
 """Run each page once, in a kernel of its own, and keep the run for the site and for the stored outputs.
 
-A run is kept in ``_build/runs`` under a digest of the page's code and of the package. As a Sphinx extension, this plays
-the runs back to MyST-NB, whose own cache cannot hold ``{eval}``.
+A run is kept in ``_build/runs`` under a digest of the page's code and of the package. This imports neither Sphinx nor
+the package, which leaves their memory to the kernels.
 """
 
 import ast
@@ -13,26 +13,22 @@ import re
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import myst_nb.sphinx_
 import nbformat
 import zmq
 from course_markup import ROLE_OR_CODE, read_page
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import KernelManager
-from myst_nb.core.execute.base import NotebookClientBase
-from sphinx.application import Sphinx
-
-import pcdqe
 
 AT_ONCE = min(2, os.cpu_count() or 1)  # drawing uses one core. More pages at once would take too much memory
+CODE_PER_S = 600  # characters, to guess the time of a page that has never run
 PATIENCE_S = 900  # for one cell
-PACKAGE = Path(pcdqe.__file__).parent
+PACKAGE = Path(find_spec("pcdqe").origin).parent
 WRITERS = {"notebooks.py", "exercises.py", "cli.py"}  # which no page's code calls
 LIBRARIES = ("numba", "numpy", "scipy", "xraylib", "spekpy", "matplotlib", "pillow", "ipython", "pandas", "xarray")
 
@@ -89,11 +85,22 @@ def run_page(page: Path) -> Run:
     return run
 
 
+def in_order(pages: list[Path]) -> list[Path]:
+    """The longest page, then those that move no photons, and then the others from the longest down.
+
+    So one kernel compiles the transport while the other has work that needs none, and both end at about the same time.
+    """
+    code = {page: "".join(step["source"] for step in steps(page)) for page in pages}
+    seconds = {page: last_run(page).get("seconds", len(code[page]) / CODE_PER_S) for page in pages}
+    ordered = sorted(pages, key=lambda page: -seconds[page])
+    return ordered[:1] + sorted(ordered[1:], key=lambda page: bool(re.search(r"(simulate|trace)\(", code[page])))
+
+
 def run_pages(pages: list[Path]) -> dict[Path, Run]:
-    """Run the pages, those that took longest first, and go on past any that fails."""
+    """Run the pages, and go on past any that fails."""
     pool = ThreadPoolExecutor(AT_ONCE)
     try:
-        ordered = sorted(pages, key=lambda page: -last_run(page).get("seconds", 0))
+        ordered = in_order(pages)
         return dict(sorted(zip(ordered, pool.map(run_page, ordered), strict=True)))
     finally:
         pool.shutdown(cancel_futures=True)
@@ -127,6 +134,7 @@ def execute(todo: list[dict[str, Any]]) -> list[str]:
             "MATPLOTLIBRC": str(settings),
             "MPLBACKEND": "module://matplotlib_inline.backend_inline",
             "OMP_WAIT_POLICY": "passive",  # an idle thread leaves its core to the other page
+            "OPENBLAS_THREAD_TIMEOUT": "4",  # the same, after 2⁴ cycles
             "PYTHONPATH": os.pathsep.join([str(PACKAGE.parent), str(Path(__file__).parent)]),
         }
         manager.start_kernel(cwd=work, env=os.environ | variables)
@@ -176,46 +184,3 @@ def value_text(outputs: list[dict[str, Any]]) -> str:
     """What an ``{eval}`` reads as in its sentence."""
     text = "".join(output.get("data", {}).get("text/plain", "") for output in outputs)
     return ast.literal_eval(text) if text[:1] in ("'", '"') else text
-
-
-class Playback(NotebookClientBase):
-    """Answers MyST-NB from the page's run."""
-
-    def start_client(self) -> None:
-        done = last_run(Path(self.path))["steps"]
-        cells = [cell for cell in self.notebook.cells if cell.cell_type == "code"]
-        self.values = defaultdict(list)
-        for number, (cell, step) in enumerate(zip(cells, (s for s in done if s["kind"] == "cell"), strict=True), 1):
-            cell.update(execution_count=number, outputs=nbformat.from_dict(step.get("outputs", [])))
-        for step in done:
-            if step["kind"] == "eval":
-                shown = [output for output in step.get("outputs", []) if "data" in output]
-                missing = nbformat.v4.new_output("display_data", {"text/plain": "[not computed]"})
-                self.values[" ".join(step["source"].split())].append(nbformat.from_dict(shown) or [missing])
-        self.notebook.metadata["language_info"] = {
-            "name": "python",
-            "pygments_lexer": "ipython3",
-            "file_extension": ".py",
-        }
-
-    def eval_variable(self, name: str) -> list[nbformat.NotebookNode]:
-        values = self.values[" ".join(name.split())]
-        return values.pop(0) if len(values) > 1 else values[0]
-
-
-def play_back(notebook: Any, source: str, config: Any, logger: Any, *_: Any) -> Playback:
-    return Playback(notebook, Path(source), config, logger)
-
-
-def run_unless_done(app: Sphinx, docname: str, source: list[str]) -> None:
-    """``course_build`` has run every page by now, but ``jupyter-book build .`` has not."""
-    page = Path(app.env.doc2path(docname))
-    if not app.config.pages_have_run and not report({page: run_page(page)}):
-        app.statuscode = 1
-
-
-def setup(app: Sphinx) -> dict[str, Any]:
-    myst_nb.sphinx_.create_client = play_back
-    app.add_config_value("pages_have_run", False, "")
-    app.connect("source-read", run_unless_done)
-    return {"parallel_read_safe": True, "parallel_write_safe": True}

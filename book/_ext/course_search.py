@@ -5,6 +5,7 @@ file, or lead to the place.
 """
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ sections: dict[str, list[dict[str, str]]] = {}
 
 def read_sections(url: str, body: str) -> Iterator[dict[str, str]]:
     """Each section without its subsections. An entry of the API counts as a section."""
+    body = re.sub(r"(?s)<pre>.*?</pre>", lambda code: re.sub(r"</?span[^>]*>", "", code[0]), body)  # most of the tags
     soup = BeautifulSoup(body, "html.parser")
     for node in soup.select(UNREAD):
         node.replace_with(" … " if "math" in node.get("class", ()) else " ")

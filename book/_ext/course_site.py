@@ -1,11 +1,13 @@
 """Sphinx hooks for the course: its figures, solutions, numbers and mathematics."""
 
+import functools
 import html
 import importlib.util
 import re
 import shutil
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from course_markup import read_page
 from docutils import nodes
@@ -63,6 +65,18 @@ def count_within_pages(app: Sphinx, env: BuildEnvironment) -> list[str]:
     return []
 
 
+def load_targets_once(app: Sphinx) -> None:
+    """For each {numref}, Sphinx would unpickle the whole page that it leads to, only to read one node."""
+    domain, load = app.env.get_domain("std"), functools.cache(app.env.get_doctree)
+    resolve = domain.resolve_xref
+
+    def resolve_xref(env: BuildEnvironment, *link: Any) -> nodes.Element | None:
+        with mock.patch.object(env, "get_doctree", load):
+            return resolve(env, *link)
+
+    domain.resolve_xref = resolve_xref
+
+
 def copy_mathjax(app: Sphinx, error: Exception | None) -> None:
     """Serve MathJax from the site itself: those of sphinx-mathjax-offline's files that the pages use."""
     package = importlib.util.find_spec("sphinx-mathjax-offline")
@@ -77,5 +91,6 @@ def setup(app: Sphinx) -> dict[str, Any]:
     for hook in (describe_pictures, fold_solutions, name_chapters):
         app.connect("doctree-read", hook)
     app.connect("env-get-updated", count_within_pages, priority=600)  # after Sphinx has counted
+    app.connect("builder-inited", load_targets_once)
     app.connect("build-finished", copy_mathjax)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

@@ -1,5 +1,6 @@
 """Sliders for a page that will have no kernel behind it. The build's kernels use these in place of the live ones."""
 
+import gc
 import html
 import itertools
 import json
@@ -43,4 +44,5 @@ def show_every_frame(draw: Callable[..., object], sliders: Sequence[Slider]) -> 
 
 
 def install() -> None:
+    gc.set_threshold(10_000)  # importing, compiling and drawing make many objects, and few of them are garbage
     sys.modules["pcdqe.course.explore"].show_sliders = show_every_frame
