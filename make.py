@@ -16,6 +16,7 @@ VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 BUILD = ROOT / "_build"
 TOOLS = ROOT / "book" / "_ext"
+SHARE_CORES = {"OMP_WAIT_POLICY": "passive", "OPENBLAS_THREAD_TIMEOUT": "4"}  # idle threads sleep, and do not spin
 COMMAND = (  # .venv's `pcdqe`, which finds its Python beside itself
     ("pcdqe.cmd", '@"%~dp0python.exe" -m pcdqe %*\n')
     if os.name == "nt"
@@ -48,8 +49,11 @@ def install(requirements: Path, stamp: Path, *options: "str | Path") -> bool:
         return True
     print(f"Installing {requirements.relative_to(ROOT)} into .venv. This can take a few minutes.")
     stamp.unlink(missing_ok=True)
-    if not run("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-r", requirements, *options):
+    quietly = ("--quiet", "--disable-pip-version-check")
+    if not run("-m", "pip", "install", *quietly, "--no-compile", "-r", requirements, *options):
         return False
+    # pip would compile on one core, and the packages' tests too. As with pip, a file that does not compile is no fault.
+    run("-m", "compileall", "-qq", "-j", "0", "-x", r"site-packages.*[/\\]tests[/\\]", VENV, PYTHONWARNINGS="ignore")
     stamp.write_text(digest)
     return True
 
@@ -118,7 +122,7 @@ def outputs(options: argparse.Namespace) -> bool:
 def check(*arguments: "str | Path") -> "tuple[bool, str]":
     """Whether a check passes, and all that it printed. It runs without the user's IPython start-up files."""
     with tempfile.TemporaryFile() as log, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as settings:
-        passed = run(*arguments, log=log, IPYTHONDIR=settings, MPLBACKEND="", OMP_WAIT_POLICY="passive")
+        passed = run(*arguments, log=log, IPYTHONDIR=settings, MPLBACKEND="", **SHARE_CORES)
         log.seek(0)
         return passed, log.read().decode(errors="replace")
 
@@ -127,18 +131,19 @@ def test(options: argparse.Namespace) -> bool:
     """Bring the site up to date, compare its pages with their stored outputs, and run pytest, ruff and mypy."""
     failed = [] if run(TOOLS / "course_build.py", BUILD) else ["site"]
     pytest, apart = ("-m", "pytest", "-q", "-ra"), ("tests/course", "tests/test_installation.py")
-    checks: dict[str, tuple[str | Path, ...]] = {  # two at a time, the longest first
-        "the package's tests": (*pytest, *(f"--ignore={path}" for path in apart)),
-        "the course's tests": (*pytest, apart[0]),
+    plain = (*pytest, "-p", "no:nbval")  # which takes seconds to load
+    checks: dict[str, tuple[str | Path, ...]] = {  # the long ones start together, so that none is left to run alone
+        "the package's tests": (*plain, *(f"--ignore={path}" for path in apart)),
+        "the course's tests": (*plain, apart[0]),
         **({"nbval": (*pytest, "--nbval", "book")} if options.nbval else {}),
-        "the installation's tests": (*pytest, apart[1]),
+        "the installation's tests": (*plain, apart[1]),
         "mypy": ("-m", "mypy"),
         "stored outputs": (TOOLS / "course_outputs.py",),
         "ruff check": ("-m", "ruff", "check"),
         "ruff format": ("-m", "ruff", "format", "--check"),
     }
-    print("Running the checks, two at a time. Each reports when it ends.")
-    pool = ThreadPoolExecutor(2)
+    print("Running the checks, three at a time. Each reports when it ends.")
+    pool = ThreadPoolExecutor(3)
     try:
         running = {pool.submit(check, *arguments): name for name, arguments in checks.items()}
         for done in as_completed(running):

@@ -46,10 +46,10 @@ def prepare(make):
 
 
 def test_the_environment_is_made_once_and_renewed_when_the_requirements_change(make):
-    assert prepare(make) == ["venv", "pip"]
+    assert prepare(make) == ["venv", "pip", "compileall"]
     assert prepare(make) == []
     (make.ROOT / "requirements.txt").write_text("numpy==2.1\n")
-    assert prepare(make) == ["pip"]
+    assert prepare(make) == ["pip", "compileall"]
     assert prepare(make) == []
 
 
@@ -58,7 +58,7 @@ def test_an_install_that_failed_is_tried_again(make):
     with pytest.raises(SystemExit, match="Run this command again"):
         prepare(make)
     make.failing = set()
-    assert prepare(make) == ["venv", "pip"]
+    assert prepare(make) == ["venv", "pip", "compileall"]
 
 
 @pytest.mark.parametrize("step", ["venv", "pip"])
@@ -74,7 +74,7 @@ def test_an_environment_left_half_made_by_ctrl_c_is_made_afresh(make, monkeypatc
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(owner, name, interrupted)
         prepare(make)
-    assert prepare(make) == ["venv", "pip"]
+    assert prepare(make) == ["venv", "pip", "compileall"]
     assert not (make.VENV / "half-written").exists()
 
 
@@ -97,7 +97,7 @@ def test_the_lab_sees_only_the_notebooks_and_opens_the_first(make):
 def test_an_environment_whose_python_no_longer_runs_is_made_again(make):
     prepare(make)
     make.failing = {"-c"}
-    assert prepare(make) == ["venv", "pip"]
+    assert prepare(make) == ["venv", "pip", "compileall"]
 
 
 def test_kernels_find_the_checkout(make):
