@@ -188,6 +188,8 @@ def show_sliders(draw: Callable[..., object], sliders: Sequence[Slider]) -> None
     controls: list[Any] = []
 
     def redraw(_change: object) -> None:
+        # Every few figures Python sweeps all objects for cycles. With numba loaded, that takes longer than a redraw.
+        gc.freeze()
         try:
             frame = draw_frame(draw, sliders, [control.index for control in controls])
             picture.update({"text/html": frame["html"]}, raw=True)
@@ -195,12 +197,10 @@ def show_sliders(draw: Callable[..., object], sliders: Sequence[Slider]) -> None
             # JupyterLab sends a callback's exception to a log that nobody sees, and would keep the old picture.
             picture.update({"text/html": f'<pre role="alert">{html.escape(traceback.format_exc())}</pre>'}, raw=True)
             raise
+        gc.collect()  # only this figure, which the next move would freeze
 
     for slider in sliders:
         steps = [(text, i) for i, text in enumerate(slider.texts)]
         controls.append(ipywidgets.SelectionSlider(options=steps, value=slider.start, description=slider.label, **look))
         controls[-1].observe(redraw, "index")
-    # Every few figures Python sweeps all objects for cycles, and with numba loaded that takes longer than a redraw.
-    gc.collect()
-    gc.freeze()
     display(ipywidgets.VBox(controls)._repr_mimebundle_() | {"text/plain": "Run this cell for its sliders."}, raw=True)
