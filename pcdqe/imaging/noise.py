@@ -24,20 +24,20 @@ def stream(seed: int, block: slice, ideal: bool) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(block.start, ideal)))
 
 
-def flat_sums(model: ForwardModel, *contrasts: Array) -> RowSums:
+def flat_sums(model: ForwardModel, *contrasts: Array, by_entry: bool = False) -> RowSums:
     """The flat field's G J_d, for each material and then each of ``contrasts``, and G Σ_d Gᵀ at each offset d."""
     gain, size = checked_gain(model.flat_counts, model.flat_jacobian), len(model.basis)
     factors = -np.vstack([model.attenuation, *contrasts])
     if model.ideal:
-        sums = (gain * model.photons) @ factors.T, (gain * model.photons) @ gain.T
+        sums = (gain * model.photons) @ factors.T, (gain * model.photons) @ gain.T, np.zeros((size, len(factors)))
         return RowSums(np.zeros(1, int), *(np.tile(each, (3, 1, 1, 1)) for each in sums))
     beam = np.zeros((1 + len(factors), model.bins.energies_kev.size))
     beam[:, model.lit] = np.vstack([model.photons, factors])
-    offsets, signal, noise = row_sums(model.bins, beam[0], beam[1:], gain)
+    offsets, signal, noise, gained = row_sums(model.bins, beam[0], beam[1:], gain, by_entry)
     noise[:, offsets == 0] += (gain * model.false_variance) @ gain.T
     # Each batch would have made its own gain, with G J = 1.
     excess = signal[..., :size].sum(axis=1, keepdims=True) - np.eye(size)
-    return RowSums(offsets, signal - excess @ signal[0], noise - excess @ noise[0] - noise[0] @ excess.mT)
+    return RowSums(offsets, signal - excess @ signal[0], noise - excess @ noise[0] - noise[0] @ excess.mT, gained)
 
 
 class Noise:

@@ -20,12 +20,12 @@ from pcdqe.imaging.decomposition import checked_gain, maximum_likelihood
 from pcdqe.imaging.forward import ForwardModel, Rays
 from pcdqe.imaging.geometry import FanBeam, over_blocks
 from pcdqe.imaging.noise import flat_sums
-from pcdqe.imaging.quality import require_in_image
+from pcdqe.imaging.quality import require_in_image, warn_of_entry_points
 from pcdqe.imaging.reconstruction import fbp, weights_on_rays
 from pcdqe.imaging.rois import correlate
 from pcdqe.imaging.scan import Insert, Scan
 from pcdqe.projection.fisher import Basis
-from pcdqe.readout.lags import row_spectrum
+from pcdqe.readout.lags import FINE, row_spectrum
 from pcdqe.readout.linear import LinearReadout, as_linear
 
 NEGLIGIBLE = 1e-3  # the faintest pixels of a template, with this share of its sum of squares, are left out
@@ -64,7 +64,7 @@ def detectability(
     geometry, to_hu = model.geometry, hounsfield_weights(model.basis, energy_kev) @ model.change
     require_in_image(geometry, insert.x_mm, insert.y_mm, insert.diameter_mm / 2)
     contrast = model.contrast(part)
-    sums, (chords, signal, noise_rms) = flat_sums(model, contrast), _rays(model, insert, contrast, to_hu)
+    sums, (chords, signal, noise_rms) = flat_sums(model, contrast, by_entry=True), _rays(model, insert, contrast, to_hu)
     if not signal.any():
         return Estimate(0.0, 0.0)
     if observer == "ideal":
@@ -83,7 +83,13 @@ def detectability(
     (change,) = change_by_shadows([model], lambda views: weights[None, views])
     faint = over_lags(with_chords, sums.offsets, sums.signal)[..., -1] @ to_hu  # for the Monte Carlo error alone
     mean = np.sum(weights * signal, dtype=float) + (faint - faint[0])
-    return estimate(lambda mean, variance: mean / np.sqrt(variance), mean, grown_to(flat, change) @ to_hu @ to_hu)
+    # What the photons' entry points add to the point-spread function, and so to the mean. A line has no such points.
+    sharper = scipy.fft.irfft(sums.by_entry[:, : FINE // 2 + 1, :, -1] @ to_hu / np.sinc(scipy.fft.rfftfreq(FINE)))
+    gained = over_lags(with_chords, np.r_[: FINE // 2, -FINE // 2 : 0], sharper)
+    if not (known := bins.response.has_entry_points and scan.focal_spot_mm is not None) or model.parts:
+        warn_of_entry_points(mean[0], gained[0])
+    variance = grown_to(flat, change) @ to_hu @ to_hu
+    return estimate(lambda mean, variance: mean / np.sqrt(variance), mean + gained * known, variance)
 
 
 def _rays(model: ForwardModel, insert: Insert, contrast: Array, to_hu: Array) -> Floats:
@@ -94,8 +100,8 @@ def _rays(model: ForwardModel, insert: Insert, contrast: Array, to_hu: Array) ->
     def of_block(views: slice) -> None:
         chords = geometry.disk_chords_mm(insert.x_mm, insert.y_mm, insert.diameter_mm, views)
         if not (crossed := chords > 0).any(axis=1).all():
-            cure = "Give them their width with Scan(focal_spot_mm=...), or make it larger."
-            raise InputError(f"An insert of {insert.diameter_mm:g} mm slips between the rays, which are lines. {cure}")
+            cause = f"An insert of {insert.diameter_mm:g} mm slips between the rays, which are lines"
+            raise InputError(f"{cause}. Give them their width with Scan(focal_spot_mm=...), or make it larger.")
         rays, beam = Rays(model, model.middles(views)), np.tile(model.photons, (crossed.sum(), 1))
         gains = to_hu @ checked_gain(rays.counts, rays.jacobian())
         noise_rms = np.sqrt(np.vecdot(gains**2, rays.variances(model.squares)))

@@ -7,6 +7,9 @@ that FBP passes. With T(ν) and W(ν) the Fourier transforms over the channels o
     transfer(f) = ½ Σ_rays a(ν) T(ν),        NPS(f) = ¼ Δβ Δγ R cos γ · |f| Σ_rays a(ν)² W(ν).
 
 The image's grid then folds the noise of each f + (i, j) / pixel onto f.
+
+A scan's counts are those of photons spread evenly over each channel, so a charge that is shared at a border seems to
+stray a whole channel. T is corrected for that, from the points at which the simulated photons entered.
 """
 
 import math
@@ -17,7 +20,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, Integers, number
+from pcdqe._base import Array, InputError, Integers, number, warn
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies
 from pcdqe.imaging.acquisition import hounsfield_weights
@@ -30,13 +33,14 @@ from pcdqe.imaging.reconstruction import filter_response
 from pcdqe.imaging.scan import Scan
 from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis
-from pcdqe.readout.lags import row_spectrum
+from pcdqe.readout.lags import FINE, row_psf_by_entry, row_spectrum
 from pcdqe.readout.linear import LinearReadout
 
 NODES = 2048  # steps in ν up to one half, between which T and W are interpolated
 MOST_VIEWS = 400  # in which the shadows on a place are looked up
 HIGHEST_ALIAS = 2.5  # cycles for each channel. Beyond it the interpolation passes under a thousandth of the noise
 LOWEST_PER_MM = 1e-9  # stands in for zero, which has no direction
+DOUBTFUL = 0.01  # the share of a signal beyond which a correction that is not exact gets a warning
 TASKS = ("density", "spectral")
 Sparse: TypeAlias = "scipy.sparse.csr_array"
 Spectra = tuple[Array, Array]  # the transfer and the noise, by (estimate, ..., image, material), in relative units
@@ -122,7 +126,7 @@ def image_quality(
 
     ``frequency_per_mm`` is a pair (fx, fy) in cycles per mm of the phantom, or an array whose last axis holds such
     pairs. The images are those of the linearized decomposition and FBP. The errors are the response's Monte Carlo
-    errors.
+    errors. The signal is that of photons that enter where they do, and not evenly over a channel as in `Acquisition`.
     """
     frequencies, place = checked_frequencies(frequency_per_mm), (number("x_mm", x_mm), number("y_mm", y_mm))
     model = linearized_model(bins, scan, basis)
@@ -133,33 +137,44 @@ def image_quality(
     shares = _shares(geometry, place, frequencies.reshape(-1, 2), views)
 
     def summed(share: Sparse, tables: Array) -> Array:
-        """Of ``tables[estimate, ν, ...]``, which is either for every view or for each in turn."""
-        columns = tables.reshape(len(tables), -1, size**2).swapaxes(0, 1).reshape(-1, len(tables) * size**2)
-        folded = share.data, share.indices % len(columns), share.indptr
-        sums = scipy.sparse.csr_array(folded, (share.shape[0], len(columns))) @ columns
-        return np.moveaxis(sums.reshape(*frequencies.shape[:-1], len(tables), size, size), -3, 0)
+        """Of ``tables[estimate, view, ν, ...]``. One view may stand for all, and the last ν for those beyond it."""
+        (view, node), (estimates, views, nodes) = np.divmod(share.indices, NODES + 1), tables.shape[:3]
+        columns = share.data, view % views * nodes + np.minimum(node, nodes - 1), share.indptr
+        by_column = np.moveaxis(tables, 0, 2).reshape(views * nodes, -1)
+        sums = scipy.sparse.csr_array(columns, (share.shape[0], views * nodes)) @ by_column
+        return np.moveaxis(sums.reshape(*frequencies.shape[:-1], estimates, size, size), -3, 0)
 
     def spectra(model: ForwardModel) -> Spectra:
-        offsets, *sums = flat_sums(model)
-        transfer, noise = (summed(share, _along_row(offsets, each)) for share, each in zip(shares, sums, strict=True))
+        offsets, *sums, by_entry = flat_sums(model, by_entry=True)
+        tables = *(_along_row(offsets, each) for each in sums), by_entry
+        transfer, noise, gained = (summed(share, each[:, None]) for share, each in zip(shares, tables, strict=True))
         if model.parts:  # the flat field's Monte Carlo error is carried over in proportion
             local = [summed(a, b[None]) for a, b in zip(shares, _in_shadows(model, place, views.step), strict=True)]
             grown = np.sqrt(local[1].diagonal(0, -2, -1) / np.maximum(noise[0].diagonal(0, -2, -1), 1e-300))
-            transfer = local[0] + (transfer - transfer[0])
+            transfer, gained = local[0] + (transfer - transfer[0]), local[2] + (gained - gained[0])
             noise = local[1] + (noise - noise[0]) * grown[..., None] * grown[..., None, :]
-        return transfer, noise
+        if not bins.response.has_entry_points:
+            warn_of_entry_points(np.linalg.trace(transfer[0]), np.linalg.trace(gained[0]))
+        return transfer + gained * bins.response.has_entry_points, noise
 
     ideal = ForwardModel(bins, scan, model.basis, ideal=True)
     return ImageQuality(model.basis, spectra(model), spectra(ideal), model.change, frequencies)
 
 
+def warn_of_entry_points(signal: Array, gained: Array) -> None:
+    """Say so if a signal may be off by much: by what it would have ``gained`` from the photons' entry points."""
+    if (share := np.max(abs(gained) / (abs(signal) + abs(gained) + 1e-9 * np.max(abs(signal)) + 1e-300))) > DOUBTFUL:
+        warn(
+            f"Where photons enter a channel may change this signal by {share:.0%}, which is not in its error. To be "
+            "exact it needs deposits with entry points, and d′ needs Scan(focal_spot_mm=...) with no other insert."
+        )
+
+
 def require_in_image(geometry: FanBeam, x_mm: float, y_mm: float, radius_mm: float = 0) -> None:
     """Refuse a place that is not reconstructed."""
     if max(abs(x_mm), abs(y_mm)) + radius_mm > geometry.image_mm / 2 or math.hypot(x_mm, y_mm) > geometry.field_mm / 2:
-        raise InputError(
-            f"The place ({x_mm:g}, {y_mm:g}) mm reaches outside the image of {geometry.image_mm:g} mm or the field of "
-            f"{geometry.field_mm:g} mm. Move it inward, or make them larger."
-        )
+        outside = f"the image of {geometry.image_mm:g} mm or the field of {geometry.field_mm:g} mm"
+        raise InputError(f"The place ({x_mm:g}, {y_mm:g}) mm reaches outside {outside}. Move it in, or enlarge them.")
 
 
 def _along_row(offsets: Integers, values: Array) -> Array:
@@ -168,14 +183,14 @@ def _along_row(offsets: Integers, values: Array) -> Array:
 
 
 def _shares(geometry: FanBeam, place: tuple[float, float], frequencies: Array, views: slice) -> list[Sparse]:
-    """What T and W of each (view, ν) add to the transfer function and to the NPS at each frequency."""
+    """What T, W and T's correction at each (view, ν) add to the transfer function or the NPS at each frequency."""
     directions = geometry.view_angles_rad[views] + geometry.from_source(*place, views)[1][:, 0]  # θ, which increases
     pixel, shape = geometry.pixel_mm, (len(frequencies), directions.size * (NODES + 1))
     folded = frequencies - np.round(frequencies * pixel) / pixel
     highest = HIGHEST_ALIAS / (geometry.channel_rad * (geometry.source_mm - math.hypot(*place)))
     between = np.append((directions[:-1] + directions[1:]) / 2, (directions[-1] + directions[0]) / 2 + np.pi)
 
-    def matrix(waves: Array, rows: Integers, of_noise: bool) -> Sparse:
+    def matrix(waves: Array, rows: Integers, kind: str) -> Sparse:
         size = np.maximum(np.hypot(*waves.T), LOWEST_PER_MM)
         theta = np.arctan2(waves[:, 1], waves[:, 0]) + np.array([[0], [np.pi]])  # by (ray, wave)
         cos, sin = np.cos(theta), np.sin(theta)
@@ -185,9 +200,11 @@ def _shares(geometry: FanBeam, place: tuple[float, float], frequencies: Array, v
         of_pixel = scipy.special.diric(2 * np.pi * waves * pixel / geometry.subsamples, geometry.subsamples).prod(1)
         passed = filter_response(at_isocenter, geometry) / at_isocenter * of_pixel / 2
         steps = geometry.channel_rad * 2 * np.pi / geometry.views
-        weight = passed * (passed * size * to_middle * steps if of_noise else geometry.blur(cycles, distance))
+        weight = passed * (passed * size * to_middle * steps if kind == "noise" else geometry.blur(cycles, distance))
         view = np.searchsorted(between, between[-1] - (between[-1] - theta) % (2 * np.pi))
         node = 2 * NODES * np.abs(cycles - np.round(cycles))
+        if kind == "entry":  # which does not repeat, and holds the blur by a channel's width already
+            weight, node = weight / np.sinc(cycles), np.minimum(FINE * cycles, NODES)
         below = np.minimum(node.astype(int), NODES - 1)
         weights, columns = weight * [below + 1 - node, node - below], view * (NODES + 1) + np.array([below, below + 1])
         return scipy.sparse.csr_array((weights.ravel(), (np.tile(rows, 4), columns.ravel())), shape)
@@ -197,12 +214,13 @@ def _shares(geometry: FanBeam, place: tuple[float, float], frequencies: Array, v
     for i in orders:
         waves = folded[:, None] + np.column_stack([np.full(orders.size, i), orders]) / pixel
         near = np.hypot(waves[..., 0], waves[..., 1]) <= highest
-        noise += matrix(waves[near], near.nonzero()[0], of_noise=True)
-    return [matrix(frequencies, np.arange(len(frequencies)), of_noise=False), noise]
+        noise += matrix(waves[near], near.nonzero()[0], "noise")
+    rows = np.arange(len(frequencies))
+    return [matrix(frequencies, rows, "transfer"), noise, matrix(frequencies, rows, "entry")]
 
 
 def _in_shadows(model: ForwardModel, place: tuple[float, float], step: int) -> list[Array]:
-    """T and W by (view, ν, image, material or image), for the ray through the place in every ``step``-th view.
+    """T, W and T's correction by (view, ν, image, material), for the ray through the place in every ``step``-th view.
 
     The pairs of counts, and the tails that blur a wave, are those of a flat field of that ray's photons.
     """
@@ -224,9 +242,12 @@ def _in_shadows(model: ForwardModel, place: tuple[float, float], step: int) -> l
     gains = checked_gain(counts, slopes @ model.mean)
     white = (gains * variances[:, None]) @ gains.mT
     if model.ideal:
-        return [np.repeat(each[:, None], NODES + 1, axis=1) for each in (gains @ slopes.mT, white)]
+        return [each[:, None] for each in (gains @ slopes.mT, white, 0 * white)]
     psf, pairs = model.bins.row_psf(), model.bins.row_autocovariance()
-    signal = np.einsum("vkj,vldj->vdkl", gains, np.tensordot(slopes, psf.values[model.lit], 1), optimize=True)
+    signal, gained = (
+        np.einsum("vkj,vldj->vdkl", gains, np.tensordot(slopes, each[model.lit], 1), optimize=True)
+        for each in (psf.values, row_psf_by_entry(model.bins, psf))
+    )
     by_energy, gains = pairs.values[model.lit], gains[:, None]
     noise = [gains[v] @ np.tensordot(entering[v], by_energy, 1) @ gains[v].mT for v in view_blocks(len(gains))]
-    return [_along_row(psf.offsets, signal), _along_row(pairs.offsets, np.concatenate(noise)) + white[:, None]]
+    return [_along_row(psf.offsets, signal), _along_row(pairs.offsets, np.concatenate(noise)) + white[:, None], gained]

@@ -118,9 +118,9 @@ class Scan:
     def geometry(self, pitch_mm: float) -> FanBeam:
         """The rays and the image grid, for a detector whose pixels are ``pitch_mm`` apart."""
         names = ("views", "field_mm", "image_mm", "image_pixels", "filter", "cutoff", "focal_spot_mm")
-        shared = {name: getattr(self, name) for name in names} | {"detector_mm": self.source_to_detector_mm}
-        channel_rad = number("pitch_mm", pitch_mm, above=0) / self.source_to_detector_mm
-        return FanBeam(channel_rad=channel_rad, source_mm=self.source_to_isocenter_mm, **shared)
+        shared = {name: getattr(self, name) for name in names}
+        shared.update(source_mm=self.source_to_isocenter_mm, detector_mm=self.source_to_detector_mm)
+        return FanBeam(channel_rad=number("pitch_mm", pitch_mm, above=0) / self.source_to_detector_mm, **shared)
 
     def parts(self) -> list[Part]:
         """What casts shadows on the flat field: a labeled phantom's materials less the cylinder, and then the rods."""

@@ -7,11 +7,13 @@ import scipy  # its submodules load on first use, which keeps `import pcdqe` qui
 from numpy.typing import NDArray
 
 from pcdqe._base import Array, Floats, Integers, kernel, zeros
-from pcdqe.counts.rows import Rows
+from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.readout.linear import LinearReadout, Spread
 from pcdqe.readout.passes import add_psf
 
 SAMPLE = 32_768  # photons that are picked at once
+FINE = 64  # steps across a pixel, and steps in a frequency of one cycle per pixel
+STEP = np.rint(-entry_mm(np.arange(ENTRY_CELLS), FINE)).astype(int)  # from each entry cell to the pixel's center
 
 
 class RowSums(NamedTuple):
@@ -20,6 +22,7 @@ class RowSums(NamedTuple):
     offsets: Integers
     signal: Array  # [estimate, offset, k, l]: the mean, with each photon weighted by factor l
     noise: Array  # [estimate, offset, k, m]: the covariance of sum k with sum m at the offset from it
+    by_entry: Array  # [estimate, frequency, k, l]: the signal's `_gain_by_entry`, or zero if that was not asked for
 
 
 def row_spectrum(offsets: Integers, values: Array, length: int) -> NDArray[np.complex128]:
@@ -29,30 +32,55 @@ def row_spectrum(offsets: Integers, values: Array, length: int) -> NDArray[np.co
     return scipy.fft.rfft(row, axis=1)
 
 
-def row_sums(bins: LinearReadout, photons: Array, factors: Array, weights: Array) -> RowSums:
+def row_sums(bins: LinearReadout, photons: Array, factors: Array, weights: Array, by_entry: bool) -> RowSums:
     """For ``photons[energy]``, ``factors[l, energy]`` and ``weights[k, bin]``. False counts are left out."""
     response, reach, sums = bins.response, max(bins._widest_offsets()), len(weights)
     mean, square = bins.reading.mean @ weights.T, np.einsum("lj,kj,mj->lkm", bins.reading.square, weights, weights)
     shape, cure = (response.batches, 2 * reach + 1, sums), "Use fewer materials."
     signal, pairs = zeros((*shape, len(factors)), cure), zeros((*shape, sums), cure)
-    levels = np.zeros((response.batches, len(mean)))
+    levels, fine = np.zeros((shape[0], len(mean))), zeros((shape[0], FINE**2 * by_entry, sums, len(factors)), cure)
     for e in np.flatnonzero(photons):
         weight = photons[e] / response.photons[e]
-        _add_counts(response.rows(e), mean, weight, weight * factors[:, e], levels, signal, pairs)
-    noise = pairs + pairs[:, ::-1].mT
+        _add_counts(response.rows(e), mean, weight, weight * factors[:, e], levels, signal, fine, pairs)
+    offsets, noise = np.arange(-reach, reach + 1), pairs + pairs[:, ::-1].mT
     noise[:, reach] += np.tensordot(levels, square, 1)
+    gained = _gain_by_entry(bins, offsets, signal, fine) if by_entry else 0 * signal[:, :1]
     shares = (photons @ (response.shares[:, :1] / response.shares[:, 1:]) / photons.sum())[:, None, None, None]
-    stacks = (np.concatenate([each.sum(axis=0, keepdims=True), each / shares]) for each in (signal, noise))
-    return RowSums(np.arange(-reach, reach + 1), *stacks)
+    stacks = (np.concatenate([each.sum(axis=0, keepdims=True), each / shares]) for each in (signal, noise, gained))
+    return RowSums(offsets, *stacks)
+
+
+def row_psf_by_entry(bins: LinearReadout, psf: Spread) -> Array:
+    """The `_gain_by_entry` of the readout's large-row ``psf``, by (energy, frequency, bin)."""
+
+    def add(rows: Rows, *rest: object) -> None:
+        moved = rows.copy()
+        moved["column"] = (FINE * rows["column"].astype(int) + STEP[rows["entry_x"]]) % FINE**2 - FINE**2 // 2
+        add_psf(moved, *rest)
+
+    return _gain_by_entry(bins, psf.offsets, psf.values, bins._by_row(add, FINE**2 // 2, bin_axes=1).values)
+
+
+def _gain_by_entry(bins: LinearReadout, offsets: Integers, signal: Array, fine: Array) -> Array:
+    """What a transfer function gains over that of photons spread evenly over the pixel, at i / FINE cycles per pixel.
+
+    ``signal`` is by (any, offset, ...), and ``fine`` by the steps from the entry point, which wrap at FINE².
+    Without entry points it is the most that it could gain: a neighbor's photons may have entered at the border.
+    """
+    cycles = np.arange(8 * FINE + 1).reshape(-1, *[1] * (signal.ndim - 2)) / FINE  # as far as the entry cells resolve
+    if not bins.response.has_entry_points:
+        return np.sinc(cycles) * (1 - np.cos(2 * np.pi * cycles)) * signal[:, abs(offsets) == 1].sum(1, keepdims=True)
+    even = row_spectrum(FINE * offsets, signal, FINE**2)[:, : len(cycles)].real * np.sinc(cycles)
+    return scipy.fft.rfft(fine, FINE**2, axis=1)[:, : len(cycles)].real - even
 
 
 @kernel
 def _add_counts(
-    rows: Rows, mean: Array, weight: float, factors: Array, levels: Array, signal: Array, pairs: Array
+    rows: Rows, mean: Array, weight: float, factors: Array, levels: Array, signal: Array, fine: Array, pairs: Array
 ) -> None:
     """``levels[batch, level]``, ``signal[batch, offset, k, l]`` and, in one order, ``pairs[batch, offset, k, m]``.
 
-    ``mean[level, k]`` is what a count adds to each sum.
+    ``mean[level, k]`` is what a count adds to each sum. ``fine`` is the signal by the distance from the entry point.
     """
     batches, middle, sums = np.uint32(len(levels)), signal.shape[1] // 2, mean.shape[1]
     start = 0
@@ -63,6 +91,10 @@ def _add_counts(
         for k in range(sums):
             for factor in range(factors.size):
                 signal[batch, middle + column, k, factor] += mean[level, k] * factors[factor]
+                if fine.size:
+                    fine[batch, (FINE * column + STEP[rows[r].entry_x]) % FINE**2, k, factor] += (
+                        mean[level, k] * factors[factor]
+                    )
         for other in range(start, r):
             offset = middle + rows[other].column - column
             for k in range(sums):

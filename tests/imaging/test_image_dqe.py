@@ -5,7 +5,7 @@ import pytest
 
 import pcdqe
 from pcdqe import InputError, Insert, Material, Scan, image_dqe, paper
-from pcdqe.imaging import Acquisition, Rois, fbp
+from pcdqe.imaging import Acquisition, Rois, fbp, forward
 from pcdqe.readout import lags
 from pcdqe.reference import geant4, published
 from pcdqe.spectrum.grid import incidence
@@ -122,6 +122,20 @@ def test_the_exact_covariance_is_the_sum_over_photons(
         to_rois = np.einsum("rn,nkj->rknj", weights[:, view], gains)
         expected += np.einsum("rknj,njmi,rlmi->kl", to_rois, covariance, to_rois, optimize=True) / len(weights)
     assert image_dqe(bins, scan, basis).covariance == pytest.approx(expected, rel=1e-3 if shadowed else 1e-5)
+
+
+def test_one_shadow_in_five_views_gives_what_every_view_does(fine_bins, close_scan, monkeypatch):
+    rod = Insert("bone", x_mm=12, y_mm=5, diameter_mm=25)
+    scan = close_scan(inserts=[rod], views=500, roi_mm=5, roi_centers_mm=[(15, 5), (-10, 0)])
+    lesion = Insert("adipose", x_mm=-5, diameter_mm=4)
+    found = []
+    for still in forward.STILL, 0:
+        monkeypatch.setattr(forward, "STILL", still)
+        found.append((image_dqe(fine_bins, scan), pcdqe.detectability(fine_bins, scan, lesion)))
+    (dqe, index), (every_dqe, every_index) = found
+    assert dqe.covariance == pytest.approx(every_dqe.covariance, rel=4e-4)
+    assert 0 < abs(dqe.density - every_dqe.density) < 0.05 * dqe.density_error
+    assert 0 < abs(index.value - every_index.value) < 0.05 * index.error
 
 
 def test_sampling_equals_reconstructing_and_averaging(coarse_bins, small_scan):

@@ -1,6 +1,7 @@
 """d′ against noisy scans, sums over photons, the image's NPS and the bound."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from pcdqe import InputError, Insert, Material, detectability
 from pcdqe.imaging import Acquisition, fbp, fbp_adjoint, image_quality
 
 LESION = Insert(Material("water", 0.02), x_mm=10, y_mm=-45, diameter_mm=14, dissolved=True)
+pytestmark = pytest.mark.filterwarnings("ignore:Where photons enter")  # the coarse scans' rays are lines
 
 
 def signal(bins, scan, insert):
@@ -66,6 +68,26 @@ def test_each_observer_follows_from_the_nps_and_the_mtf(fine_bins, close_scan, o
     seen = {"ideal": 1 / nps, "npw": 1, "npwe": (size * np.exp(-size / 0.5)) ** 2}[observer]
     expected = np.sum(power * seen) / np.sqrt(np.sum(power * seen**2 * nps)) / 40
     assert detectability(fine_bins, scan, lesion, observer).value == pytest.approx(expected, rel=0.02)
+
+
+def test_a_speck_gains_from_the_entry_points_what_the_mtf_does(fine_bins, close_scan):
+    blind = dataclasses.replace(fine_bins, response=dataclasses.replace(fine_bins.response, has_entry_points=False))
+    scan, f = close_scan(focal_spot_mm=0.3, image_pixels=256), np.arange(0.01, 2, 0.02)
+    speck = dataclasses.replace(LESION, x_mm=0, y_mm=0, diameter_mm=0.5)
+    found = [detectability(bins, scan, speck).value for bins in (fine_bins, blind)]
+    true, even = (image_quality(bins, scan, np.c_[f, 0 * f]).mtf().value for bins in (fine_bins, blind))
+    power = special.j1(np.pi * 0.5 * f) ** 2 / f
+    assert found[0] > 1.02 * found[1]
+    assert found[0] / found[1] == pytest.approx(np.sum(power * true * even) / np.sum(power * even**2), abs=0.003)
+
+
+@pytest.mark.parametrize("changes", [{}, {"focal_spot_mm": 0.3, "inserts": [Insert("bone", x_mm=20)]}])
+def test_a_speck_gets_a_warning_where_the_entry_points_are_not_exact(fine_bins, close_scan, changes):
+    scan, lesion = close_scan(views=20, **changes), dataclasses.replace(LESION, x_mm=0, y_mm=0)
+    with pytest.warns(UserWarning, match="not in its error.*focal_spot_mm"):
+        detectability(fine_bins, scan, dataclasses.replace(lesion, diameter_mm=0.5))
+    with warnings.catch_warnings(action="error"):
+        detectability(fine_bins, scan, lesion)
 
 
 def test_the_ideal_observer_ignores_the_filter_and_stays_under_the_bound(coarse_bins, small_scan, photon_by_photon):

@@ -1,10 +1,13 @@
 """The image's NPS, MTF and DQE(f), against closed forms and noisy scans."""
 
+import dataclasses
+import re
+
 import numpy as np
 import pytest
 
 import pcdqe
-from pcdqe import InputError, Insert, Material, frequency
+from pcdqe import InputError, Insert, Material, frequency, paper
 from pcdqe.imaging import Acquisition, fbp, image_quality
 
 WINDOWS = {"ramp": lambda x: 1, "shepp-logan": lambda x: np.sinc(x / 2), "hann": lambda x: (1 + np.cos(np.pi * x)) / 2}
@@ -65,7 +68,12 @@ def test_the_nps_adds_up_to_the_exact_variance_of_a_pixel(fine_bins, close_scan,
     assert variance == pytest.approx(pcdqe.image_dqe(fine_bins, scan).covariance, rel=0.03)
 
 
+def without_entry_points(bins):
+    return dataclasses.replace(bins, response=dataclasses.replace(bins.response, has_entry_points=False))
+
+
 def test_the_mtf_is_that_of_a_faint_rod(fine_bins, close_scan):
+    """A scan spreads photons evenly over a channel, which is all that deposits without entry points allow."""
     rod = Insert(Material("bone", 0.01), x_mm=15, y_mm=10, diameter_mm=0.6, dissolved=True)
     with_rod, without = (Acquisition(fine_bins, close_scan(focal_spot_mm=0.6, inserts=each)) for each in ([rod], []))
     geometry, f = without.geometry, along([0.1, 0.3, 0.6, 0.9], 1.0)
@@ -75,7 +83,8 @@ def test_the_mtf_is_that_of_a_faint_rod(fine_bins, close_scan):
     waves, disk = np.cos(2 * np.pi * np.dstack([x, y]) @ f.T), 2 * np.pi * 0.3 * np.hypot(*f.T)
     hu = 1000 * rod.contrast_per_mm(70) / Material("water").attenuation_per_mm(70)
     scanned = hu * np.pi * 0.3**2 * (1 - disk**2 / 8 + disk**4 / 192 - disk**6 / 9216)
-    exact = image_quality(fine_bins, without.scan, f, x_mm=15, y_mm=10).mtf(70, "bone").value
+    with pytest.warns(UserWarning, match="entry points"):
+        exact = image_quality(without_entry_points(fine_bins), without.scan, f, x_mm=15, y_mm=10).mtf(70, "bone").value
     assert np.tensordot(image, waves, 2) * geometry.pixel_mm**2 / scanned == pytest.approx(exact, abs=0.015)
 
 
@@ -89,17 +98,44 @@ def test_at_low_frequencies_the_image_has_the_dqe_of_the_projections(paper_bins)
         assert bound - 0.012 < found.dqe(task).value < bound
 
 
-def test_a_scan_has_the_detectors_nps_and_somewhat_less_than_its_mtf(paper_response):
-    """It spreads a ray's photons evenly over the channel, so that a shared charge seems to stray farther."""
-    counter, scan, f = paper_response.binned([5], 1.6), pcdqe.Scan(image_pixels=8000), along([0.05, 0.7, 1.4])
+@pytest.mark.parametrize("spot_mm", [None, 0.6])
+def test_an_image_has_the_detectors_nps_and_mtf(paper_response, spot_mm):
+    counter, f = paper_response.binned([5], 1.6), along([0.05, 0.7, 1.4, 2.6])
+    scan = pcdqe.Scan(image_pixels=8000, focal_spot_mm=spot_mm)
     found, flat = image_quality(counter, scan, f, basis="water"), scan.flat_field(0.5)
     absorbed = pcdqe.Spectrum(flat.edges_kev, flat.photons * Material("water").attenuation_per_mm(flat.energies_kev))
     tails = frequency.mtf(counter, absorbed, f / 2).value[:, 0] / np.sinc(0.25 * f[:, 0])
     power = frequency.noise_power_spectrum(counter, flat, f / 2).value[:, 0, 0]
     noise, blur = found.nps().value / found.ideal.nps().value, found.mtf().value / found.ideal.mtf().value
     assert noise / noise[0] == pytest.approx(power / power[0], rel=1e-3)
-    assert blur[0] == pytest.approx(tails[0], rel=1e-3)
-    assert 0.9 < blur[2] / tails[2] < blur[1] / tails[1] < 1
+    assert blur == pytest.approx(tails, rel=1e-3)
+
+
+def test_with_every_shared_charge_counted_the_dqe_is_just_under_the_projections_bound(paper_response):
+    """Photons spread evenly over a channel would give 7 % and 18 % less."""
+    bins, scan, f = paper_response.binned(paper.thresholds(0), 1.6), pcdqe.Scan(image_pixels=8000), along([0.7, 1.4])
+    flat = scan.flat_field(0.5)
+    information, tasks = np.linalg.eigh(frequency.fisher_matrix(bins, flat, frequency_per_mm=f / 2).value)
+    bound = information[:, 1] * np.vecdot(tasks[..., 1] @ pcdqe.crlb(bins, flat).ideal_covariance, tasks[..., 1])
+    shares = image_quality(bins, scan, f).dqe("density").value / (bound / np.sinc(0.25 * f[:, 0]) ** 2)
+    assert shares == pytest.approx(0.995, abs=0.005)
+
+
+def test_a_wide_shadow_has_the_transfer_of_its_hardened_beam(paper_bins):
+    shadowed = pcdqe.Scan(views=8, inserts=[Insert("bone", diameter_mm=100)])
+    hardened = pcdqe.Scan(views=8, diameter_mm=200, spectrum=pcdqe.Spectrum.tube(120).through("bone", thickness_mm=100))
+    found = [image_quality(paper_bins, scan, along([0.7, 1.4])).mtf().value for scan in (shadowed, hardened)]
+    assert found[0] == pytest.approx(found[1], rel=2e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_entry_points_a_fine_wave_gets_a_warning_that_covers_the_loss(fine_bins, close_scan):
+    blind = without_entry_points(fine_bins)
+    image_quality(blind, close_scan(), (0.1, 0))
+    with pytest.warns(UserWarning, match="not in its error.*entry points") as caught:
+        low = image_quality(blind, close_scan(), (1.4, 0), basis="water").mtf().value
+    loss = 1 - low / image_quality(fine_bins, close_scan(), (1.4, 0), basis="water").mtf().value
+    assert 2 < 100 * loss < int(re.search(r"(\d+)%", str(caught[0].message))[1])
 
 
 def test_the_dqe_does_not_depend_on_the_filter_on_a_fine_grid(fine_bins, close_scan):
@@ -110,6 +146,7 @@ def test_the_dqe_does_not_depend_on_the_filter_on_a_fine_grid(fine_bins, close_s
     assert ramp == pytest.approx(hann, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Where photons enter")
 def test_the_error_is_the_scatter_between_simulations(small_scan):
     detector, found = pcdqe.Detector.edge_on_silicon(pitch_mm=8, foil=None), []
     for seed in range(30):
