@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pcdqe._base import Array, Floats, InputError, integer, number, one_of, warn, zeros
-from pcdqe.imaging.decomposition import apply_gain, checked_gain, maximum_likelihood, tail_correction
+from pcdqe.imaging.decomposition import apply_gain, gain_of, maximum_likelihood, tail_correction
 from pcdqe.imaging.forward import ForwardModel, Rays
 from pcdqe.imaging.geometry import over_blocks
 from pcdqe.imaging.noise import Noise, stream
@@ -136,7 +136,7 @@ class Acquisition:
         def linearized(block: slice, kept: slice, rows: slice) -> None:
             rays = Rays(model, block)
             counts = self._measured(rays, seed)[kept] if given is None else given[rows]
-            expected, gains, truth = rays.counts, checked_gain(rays.counts, rays.jacobian()), cylinder
+            expected, gains, truth = rays.counts, gain_of(rays.counts, rays.jacobian()), cylinder
             if model.parts:
                 expected, gains, truth = expected[kept], gains[kept], cylinder + rays.paths[kept] @ in_basis[1:]
             if given is not None:

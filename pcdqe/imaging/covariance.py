@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pcdqe._base import Array, Floats, Integers, kernel
-from pcdqe.imaging.decomposition import checked_gain
+from pcdqe.imaging.decomposition import gain_of
 from pcdqe.imaging.forward import ForwardModel, Rays
 from pcdqe.imaging.geometry import over_blocks
 from pcdqe.imaging.noise import Shadows, stream, transmitted
@@ -68,7 +68,7 @@ def change_by_shadows(models: list[ForwardModel], weights_of: Callable[[slice], 
     size, batches, period = len(real.basis), real.bins.response.batches, geometry.views // turns
     if not real.parts:
         return [np.zeros((1, size, size))] * len(models)
-    flat_gain = checked_gain(real.flat_counts, real.flat_jacobian)
+    flat_gain = gain_of(real.flat_counts, real.flat_jacobian)
     of_flat = (flat_gain * (real.photons @ real.squares[:, 0].real + real.false_variance)) @ flat_gain.T
     replays = math.ceil(REPLAYS / (geometry.views * geometry.channels))
 
@@ -81,7 +81,7 @@ def change_by_shadows(models: list[ForwardModel], weights_of: Callable[[slice], 
             rays = Rays(real, real.middles(slice(first + block.start, first + block.stop)))
             real.require_gaussian(rays.counts)
             squares = by_view.reshape(rays.shape[0], -1, geometry.channels).sum(axis=1)
-            gains = checked_gain(rays.counts, rays.jacobian())
+            gains = gain_of(rays.counts, rays.jacobian())
             weighted = gains * (rays.variances(real.squares) * squares[..., None])[:, :, None]
             singles[0] += (weighted @ gains.mT).sum(axis=(0, 1)) - squares.sum() * of_flat
             for ideal in models[1:]:

@@ -17,20 +17,15 @@ DEPTHS = (0.1, 0.5, 2.0)  # the likely spectra of the tails lie behind these opt
 DAMPING = 1e-6  # a mixture whose counts have less than this share of a spectrum's sum of squares is left uncorrected
 
 
-def gain(expected: Array, jacobian: Array) -> Array:
+def gain_of(expected: Array, jacobian: Array, strict: bool = True) -> Array:
     """G = (JᵀΛ⁻¹J)⁻¹ JᵀΛ⁻¹, which turns the noise of the counts into that of the path lengths.
 
     ``expected`` is λ by (..., bin). ``jacobian`` is ∂λ/∂A, and the result is G, both by (..., material, bin). An empty
-    bin has no gain. G is NaN for a ray whose bins cannot separate the materials.
+    bin has no gain. A ray whose bins cannot separate the materials is refused if ``strict``, and else its G is NaN.
     """
     rays = expected.reshape(-1, expected.shape[-1]), jacobian.reshape(-1, *jacobian.shape[-2:])
-    return _gain(*(np.ascontiguousarray(each, float) for each in rays)).reshape(jacobian.shape)
-
-
-def checked_gain(expected: Array, jacobian: Array) -> Array:
-    """The gain of the linearized estimator, which must exist on every ray."""
-    gains = gain(expected, jacobian)
-    if not np.isfinite(gains).all():
+    gains = _gain(*(np.ascontiguousarray(each, float) for each in rays)).reshape(jacobian.shape)
+    if strict and not np.isfinite(gains).all():
         cure = "Make the object thinner or less dense, or use fewer materials."
         raise InputError(f"In a shadow, too few photons are left to separate the basis materials. {cure}")
     return gains
@@ -38,7 +33,6 @@ def checked_gain(expected: Array, jacobian: Array) -> Array:
 
 @kernel
 def _gain(expected: Array, jacobian: Array) -> Array:
-    """G[ray, material, bin], from ``expected[ray, bin]`` and ``jacobian[ray, material, bin]``."""
     rays, materials, bins = jacobian.shape
     gains, both, scale = np.empty_like(jacobian), np.empty((materials, bins + materials)), np.empty(materials)
     for ray in range(rays):
@@ -84,8 +78,8 @@ def maximum_likelihood(model: ForwardModel, counts: Array, beam: Array) -> tuple
     with np.errstate(all="ignore"):  # a ray that overflows is among the failed
         for taken in range(MOST_STEPS):
             expected, jacobian = sums[..., 0, :] + model.false_counts, sums[..., 1:, :]
-            step = apply_gain(gain(expected, jacobian), counts[active] - expected)
-            size = np.abs(depths.T @ step.T.astype(np.float32)).max(axis=0)
+            step = apply_gain(gain_of(expected, jacobian, strict=False), counts[active] - expected)
+            size = np.abs(_product(step, depths)).max(axis=1)
             # Where a step would change the counts by more than their sum, the linearization misleads, and it is cut.
             change = np.abs(np.einsum("...kj,...k->...j", jacobian, step)).sum(axis=-1) / expected.sum(axis=-1)
             paths[active] += step / np.maximum(change, max(taken / FULL_STEPS, 1))[:, None]
@@ -93,10 +87,17 @@ def maximum_likelihood(model: ForwardModel, counts: Array, beam: Array) -> tuple
             active = active[size >= CONVERGED]
             if not active.size:
                 break
-            photons = np.exp(paths[active].astype(np.float32) @ depths)
+            photons = np.exp(_product(paths[active], depths))
             photons *= beams if beams.ndim == 1 else beams[active]
-            sums = (photons @ products).reshape(active.size, len(factors), -1)
+            sums = _product(photons, products).reshape(active.size, len(factors), -1)
     return paths, failed
+
+
+def _product(a: Array, b: Floats) -> Floats:
+    """``a @ b`` in single precision, in pieces too small for BLAS to start threads that would hold up ours."""
+    rows = 1 + 2**17 // b.size
+    pieces = np.resize(a.astype(np.float32, copy=False), (1 + len(a) // rows, rows, len(b)))
+    return (pieces @ b).reshape(-1, b.shape[1])[: len(a)]
 
 
 def tail_correction(model: ForwardModel) -> Callable[[Array], Array]:

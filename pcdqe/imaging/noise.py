@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 
 from pcdqe._base import Array, Floats, Inexact, Integers, inline, kernel
-from pcdqe.imaging.decomposition import apply_gain, checked_gain
+from pcdqe.imaging.decomposition import apply_gain, gain_of
 from pcdqe.imaging.forward import ForwardModel, Rays
 from pcdqe.readout.lags import RowSums, Sample, row_spectrum, row_squares, row_sums
 
@@ -26,7 +26,7 @@ def stream(seed: int, block: slice, ideal: bool) -> np.random.Generator:
 
 def flat_sums(model: ForwardModel, *contrasts: Array, by_entry: bool = False) -> RowSums:
     """The flat field's G J_d, for each material and then each of ``contrasts``, and G Σ_d Gᵀ at each offset d."""
-    gain, size = checked_gain(model.flat_counts, model.flat_jacobian), len(model.basis)
+    gain, size = gain_of(model.flat_counts, model.flat_jacobian), len(model.basis)
     factors = -np.vstack([model.attenuation, *contrasts])
     if model.ideal:
         sums = (gain * model.photons) @ factors.T, (gain * model.photons) @ gain.T, np.zeros((size, len(factors)))
@@ -59,7 +59,7 @@ class Noise:
         """Draws G (Y − λ), as Gaussian even for the ideal detector. Where it can, it draws no counts."""
         if not self._model.parts and not self._model.ideal:
             return functools.partial(self._colored, self._root_of_paths, rays.shape)
-        gains = checked_gain(rays.counts, rays.jacobian())
+        gains = gain_of(rays.counts, rays.jacobian())
         if self._model.ideal:
             root = np.linalg.cholesky((gains * rays.counts[..., None, :]) @ gains.mT).astype(float)
             return lambda rng: apply_gain(root, rng.standard_normal((*rays.shape, root.shape[-1]), np.float32))

@@ -16,7 +16,7 @@ from pcdqe._base import Array, Floats, InputError, instance, number, one_of, zer
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.imaging.acquisition import hounsfield_weights
 from pcdqe.imaging.covariance import change_by_shadows, grown_to, linearized_model, over_lags
-from pcdqe.imaging.decomposition import checked_gain, maximum_likelihood
+from pcdqe.imaging.decomposition import gain_of, maximum_likelihood
 from pcdqe.imaging.forward import ForwardModel, Rays
 from pcdqe.imaging.geometry import FanBeam, over_blocks
 from pcdqe.imaging.noise import flat_sums
@@ -103,7 +103,7 @@ def _rays(model: ForwardModel, insert: Insert, contrast: Array, to_hu: Array) ->
             cause = f"An insert of {insert.diameter_mm:g} mm slips between the rays, which are lines"
             raise InputError(f"{cause}. Give them their width with Scan(focal_spot_mm=...), or make it larger.")
         rays, beam = Rays(model, model.middles(views)), np.tile(model.photons, (crossed.sum(), 1))
-        gains = to_hu @ checked_gain(rays.counts, rays.jacobian())
+        gains = to_hu @ gain_of(rays.counts, rays.jacobian())
         noise_rms = np.sqrt(np.vecdot(gains**2, rays.variances(model.squares)))
         if model.parts:
             beam = model.entering(model.scan.paths_mm(geometry, views)[crossed])

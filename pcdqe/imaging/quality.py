@@ -25,7 +25,7 @@ from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies
 from pcdqe.imaging.acquisition import hounsfield_weights
 from pcdqe.imaging.covariance import linearized_model, task_dqes
-from pcdqe.imaging.decomposition import checked_gain
+from pcdqe.imaging.decomposition import gain_of
 from pcdqe.imaging.forward import ForwardModel, Rays
 from pcdqe.imaging.geometry import FanBeam, over_blocks, view_blocks
 from pcdqe.imaging.noise import flat_sums
@@ -239,7 +239,7 @@ def _in_shadows(model: ForwardModel, place: tuple[float, float], step: int) -> l
         variances -= entering @ model.squares[:, 0].real  # what strays in from other rays, and false counts, are white
     model.require_gaussian(counts)
     slopes = -entering[:, None] * model.attenuation
-    gains = checked_gain(counts, slopes @ model.mean)
+    gains = gain_of(counts, slopes @ model.mean)
     white = (gains * variances[:, None]) @ gains.mT
     if model.ideal:
         return [each[:, None] for each in (gains @ slopes.mT, white, 0 * white)]

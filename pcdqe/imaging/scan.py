@@ -161,10 +161,6 @@ class Scan:
             raise InputError(f"An ROI of {self.roi_mm:g} mm reaches outside {fault}. Make roi_mm smaller.")
         return centers or ((0.0, 0.0),)
 
-    @property
-    def _radius_mm(self) -> float:
-        return self.diameter_mm / 2 if self.phantom is None else self.phantom.reach_mm
-
     def _replaced_by(self, insert: Insert) -> Material | None:
         if insert.dissolved or self.phantom is None:
             return None if insert.dissolved else as_material("water")
@@ -197,11 +193,9 @@ class Scan:
         object.__setattr__(self, "inserts", tuple(given))
         for insert in self.inserts:
             instance("Each of inserts", insert, Insert, "pcdqe.Insert('bone')")
-            if math.hypot(insert.x_mm, insert.y_mm) + insert.diameter_mm / 2 > self._radius_mm:
-                raise InputError(
-                    f"The insert of {insert.diameter_mm:g} mm at ({insert.x_mm:g}, {insert.y_mm:g}) mm reaches outside "
-                    f"the phantom, whose radius is {self._radius_mm:g} mm. Move it inward or make it smaller."
-                )
+            if fault := self._fault(math.hypot(insert.x_mm, insert.y_mm) + insert.diameter_mm / 2):
+                rod = f"The insert of {insert.diameter_mm:g} mm at ({insert.x_mm:g}, {insert.y_mm:g}) mm"
+                raise InputError(f"{rod} reaches outside {fault}. Move it inward or make it smaller.")
             self._replaced_by(insert)
         for a, b in itertools.combinations(self.inserts, 2):
             if math.hypot(a.x_mm - b.x_mm, a.y_mm - b.y_mm) < (a.diameter_mm + b.diameter_mm) / 2:
@@ -219,9 +213,12 @@ class Scan:
                 cause = f"The ROI of {self.roi_mm:g} mm at ({x:g}, {y:g}) mm reaches outside {fault}"
                 raise InputError(f"{cause}. Move it inward or make roi_mm smaller.")
 
+    def _fault(self, reach_mm: float) -> str:
+        """The phantom, if what reaches so far from the isocenter does not fit into it, or else nothing."""
+        radius_mm = self.diameter_mm / 2 if self.phantom is None else self.phantom.reach_mm
+        return f"the phantom, whose radius is {radius_mm:g} mm" if reach_mm > radius_mm else ""
+
     def _roi_fault(self, x_mm: float, y_mm: float) -> str:
-        """What an ROI at (x, y) does not fit into, or nothing."""
         corner = abs(x_mm) + self.roi_mm / 2, abs(y_mm) + self.roi_mm / 2
-        if math.hypot(*corner) > self._radius_mm:
-            return f"the phantom, whose radius is {self._radius_mm:g} mm"
-        return f"the image, whose side is {self.image_mm:g} mm" if max(corner) > self.image_mm / 2 else ""
+        image = f"the image, whose side is {self.image_mm:g} mm" if max(corner) > self.image_mm / 2 else ""
+        return self._fault(math.hypot(*corner)) or image

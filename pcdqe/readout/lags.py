@@ -28,7 +28,8 @@ class RowSums(NamedTuple):
 def row_spectrum(offsets: Integers, values: Array, length: int) -> NDArray[np.complex128]:
     """The Fourier transform of ``values[any, offset, ...]`` along a row of some length."""
     row = zeros((len(values), length, *values.shape[2:]), "Use fewer bins or materials.")
-    np.add.at(row.swapaxes(0, 1), offsets % length, values.swapaxes(0, 1))
+    for place, each in zip(offsets % length, values.swapaxes(0, 1), strict=True):
+        row[:, place] += each
     return scipy.fft.rfft(row, axis=1)
 
 
