@@ -1,12 +1,13 @@
 """Material decomposition: from the counts of a ray to the path lengths of the basis materials."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, Floats, InputError, kernel
+from pcdqe._base import Array, Floats, Inexact, InputError, kernel
 from pcdqe.imaging.forward import ForwardModel
 
 MOST_STEPS = 60
@@ -93,7 +94,7 @@ def maximum_likelihood(model: ForwardModel, counts: Array, beam: Array) -> tuple
     return paths, failed
 
 
-def _product(a: Array, b: Floats) -> Floats:
+def _product(a: Inexact, b: Floats) -> NDArray[Any]:
     """``a @ b`` in single precision, in pieces too small for BLAS to start threads that would hold up ours."""
     rows = 1 + 2**17 // b.size
     pieces = np.resize(a.astype(np.float32, copy=False), (1 + len(a) // rows, rows, len(b)))
