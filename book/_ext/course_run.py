@@ -13,6 +13,8 @@ import re
 import sys
 import tempfile
 import time
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -85,25 +87,35 @@ def run_page(page: Path) -> Run:
     return run
 
 
-def in_order(pages: list[Path]) -> list[Path]:
-    """The longest page, then those that move no photons, and then the others from the longest down.
-
-    So one kernel compiles the transport while the other has work that needs none, and both end at about the same time.
-    """
+def lightest_first(pages: list[Path]) -> list[Path]:
+    """The pages that move no photons, and then the others, each by the time that it took last."""
     code = {page: "".join(step["source"] for step in steps(page)) for page in pages}
     seconds = {page: last_run(page).get("seconds", len(code[page]) / CODE_PER_S) for page in pages}
-    ordered = sorted(pages, key=lambda page: -seconds[page])
-    return ordered[:1] + sorted(ordered[1:], key=lambda page: bool(re.search(r"(simulate|trace)\(", code[page])))
+    return sorted(pages, key=lambda page: (bool(re.search(r"(simulate|trace)\(", code[page])), seconds[page]))
 
 
 def run_pages(pages: list[Path]) -> dict[Path, Run]:
-    """Run the pages, and go on past any that fails."""
-    pool = ThreadPoolExecutor(AT_ONCE)
-    try:
-        ordered = in_order(pages)
-        return dict(sorted(zip(ordered, pool.map(run_page, ordered), strict=True)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    """Run the pages, and go on past any that fails.
+
+    One kernel works from the heavy end and the other from the light one. So only one compiles the transport, and no two
+    of the pages that take a gigabyte meet.
+    """
+    waiting, runs = deque(lightest_first(pages)), {}
+
+    def work(take: Callable[[], Path]) -> None:
+        while True:
+            try:
+                page = take()
+            except IndexError:
+                return
+            runs[page] = run_page(page)
+
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        try:
+            list(pool.map(work, (waiting.pop, waiting.popleft)))
+        finally:
+            waiting.clear()  # after Ctrl-C
+    return dict(sorted(runs.items()))
 
 
 def report(runs: dict[Path, Run]) -> bool:

@@ -1,7 +1,9 @@
 """The build refuses a chapter that would mislead in a notebook or to a screen reader."""
 
 import re
+import threading
 
+import course_run
 from bs4 import BeautifulSoup
 from course_api import definitions, documented_names
 
@@ -45,6 +47,23 @@ def test_the_build_goes_on_past_failing_pages_and_keeps_their_stored_outputs(exa
     assert stored.read_text("utf-8") == before
     assert "42" in stored.with_stem("16-design").read_text("utf-8")
     assert (example.parents[1] / "_build" / "html" / "book" / "notation.html").exists()
+
+
+def test_the_longest_pages_run_beside_the_lightest(tmp_path, monkeypatch):
+    seconds = {"plain": 30, "short": 1, "middling": 20, "long": 50}
+    both, pairs = threading.Barrier(2, timeout=60), {}
+
+    def run_page(page):
+        pairs.setdefault(threading.get_ident(), []).append(page.name)
+        both.wait()
+        return page.name
+
+    monkeypatch.setattr(course_run, "AT_ONCE", 2)
+    monkeypatch.setattr(course_run, "steps", lambda page: [{"source": "" if page.name == "plain" else "simulate()"}])
+    monkeypatch.setattr(course_run, "last_run", lambda page: {"seconds": seconds[page.name]})
+    monkeypatch.setattr(course_run, "run_page", run_page)
+    assert list(course_run.run_pages([tmp_path / name for name in seconds]).values()) == sorted(seconds)
+    assert sorted(pairs.values()) == [["long", "middling"], ["plain", "short"]]
 
 
 def test_a_second_build_has_nothing_to_do(built_example, tool):
