@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # what lies off the paper's path loads when it is first used
     from pcdqe.imaging.phantom import Phantom
     from pcdqe.imaging.scan import Insert, Scan
     from pcdqe.plotting import plot
-    from pcdqe.projection.bounds import crlb, fisher_matrix, monoenergetic_dqe
+    from pcdqe.projection.tasks import crlb, fisher_matrix, monoenergetic_dqe
     from pcdqe.projection.thresholds import optimize_thresholds
     from pcdqe.readout.matrix import ResponseMatrix
     from pcdqe.readout.pileup import Pileup

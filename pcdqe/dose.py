@@ -12,7 +12,7 @@ from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.counts.rows import ENERGY_RANGE_KEV, LEVELS_PER_KEV
 from pcdqe.detector import Detector
 from pcdqe.materials import Material, as_material
-from pcdqe.projection.tasks import Readouts, Spectra, information
+from pcdqe.projection.dqe import Readouts, Spectra, information
 from pcdqe.simulation import simulate
 from pcdqe.spectrum import Spectrum
 

@@ -12,8 +12,8 @@ from pcdqe._base import InputError, optional, require_memory
 from pcdqe.counts.batches import Estimate
 from pcdqe.counts.rows import KINDS, LEVELS_PER_KEV, Counts, entry_mm
 from pcdqe.imaging.dqe import ImageDQE
-from pcdqe.projection.bounds import CramerRaoBound
 from pcdqe.projection.fisher import TaskDQE
+from pcdqe.projection.tasks import CramerRaoBound
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.readout.integration import IntegratedResponse
 from pcdqe.readout.linear import Spread

@@ -7,8 +7,8 @@ import numpy as np
 
 from pcdqe._base import InputError, optional
 from pcdqe.counts.batches import Curve
-from pcdqe.projection.bounds import CramerRaoBound
 from pcdqe.projection.fisher import TaskDQE
+from pcdqe.projection.tasks import CramerRaoBound
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.readout.integration import IntegratedResponse
 from pcdqe.readout.linear import Spread

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,12 +80,10 @@ class Response(CountTable):
             beam_axis, stack_axis: The program's axis along the beam, such as "-x", and that across the wafers, by
                 default "y".
         """
-        from pcdqe.files.deposits import import_deposits
-        from pcdqe.files.placement import frame_of
+        from pcdqe.files.deposits import Importer
 
-        frame = frame_of(detector, origin_mm, beam_axis, stack_axis)
-        counts = import_deposits(detector, frame, event, position_mm, deposit_kev, incident_kev, photons, entry_mm)
-        return Response(**counts.fields())
+        importer = Importer(detector, origin_mm, beam_axis, stack_axis)
+        return Response(**importer.of_arrays(event, position_mm, deposit_kev, incident_kev, photons, entry_mm).fields())
 
     @staticmethod
     def from_gate(
@@ -107,11 +105,10 @@ class Response(CountTable):
         photon flew along ``beam_axis``, which makes its recorded source position its entry point. ``tree`` names
         the hits in a file that has several candidates.
         """
-        from pcdqe.files.gate import read_gate
-        from pcdqe.files.placement import frame_of
+        from pcdqe.files.gate import Importer, read_gate
 
-        frame = frame_of(detector, origin_mm, beam_axis, stack_axis)
-        return Response(**read_gate(detector, frame, paths, incident_kev, photons, parallel_beam, tree).fields())
+        importer = Importer(detector, origin_mm, beam_axis, stack_axis)
+        return Response(**read_gate(importer, paths, incident_kev, photons, parallel_beam, tree).fields())
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Response:
@@ -169,14 +166,7 @@ class Response(CountTable):
     ) -> BinnedResponse: ...
 
     @overload
-    def binned(
-        self,
-        thresholds_kev: ArrayLike,
-        noise_rms_kev: float = 0,
-        *,
-        noise_floor: NoiseFloor | None = None,
-        pileup: Pileup,
-    ) -> PiledUpResponse: ...
+    def binned(self, *arguments: Any, pileup: Pileup, **keywords: Any) -> PiledUpResponse: ...
 
     def binned(
         self,

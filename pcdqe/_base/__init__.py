@@ -9,7 +9,6 @@ from pcdqe._base.jit import ARITHMETIC, inline, kernel
 from pcdqe._base.memory import require_memory, scratch, zeros
 from pcdqe._base.running import in_order, in_threads, progress
 
-Array = NDArray[np.float64]
 Floats = NDArray[np.float32]
 Integers = NDArray[np.integer]
 Inexact = NDArray[np.inexact]  # real, or complex at a spatial frequency

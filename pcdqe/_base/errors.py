@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 T = TypeVar("T")
+Array = NDArray[np.float64]
+Bound = float | None
 
 
 class InputError(ValueError):
     """A value or a file was refused. The message names the cause and the cure."""
 
 
-def number(
-    name: str, value: Any, *, above: float | None = None, at_least: float | None = None, at_most: float | None = None
-) -> float:
+def number(name: str, value: Any, *, above: Bound = None, at_least: Bound = None, at_most: Bound = None) -> float:
     """``value`` as a finite float within the given bounds."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
@@ -55,9 +55,7 @@ def integer(name: str, value: Any, *, at_least: int, at_most: int | None = None)
     return result
 
 
-def numbers(
-    name: str, values: Any, *, at_least: float | None = None, at_most: float | None = None
-) -> NDArray[np.float64]:
+def numbers(name: str, values: Any, *, at_least: Bound = None, at_most: Bound = None) -> Array:
     """``values`` as a new, read-only, one-dimensional array of finite floats. One number becomes an array of one."""
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked entries. Leave them out, or give them a value with .filled(...).")
@@ -77,9 +75,7 @@ def numbers(
     return frozen(result)
 
 
-def shaped_numbers(
-    name: str, values: Any, *, at_least: float | None = None, at_most: float | None = None
-) -> NDArray[np.float64]:
+def shaped_numbers(name: str, values: Any, *, at_least: Bound = None, at_most: Bound = None) -> Array:
     """`numbers` for one number or an array of any shape, which it keeps."""
     try:
         given = np.asanyarray(values)
@@ -89,11 +85,10 @@ def shaped_numbers(
     return flat.reshape(given.shape)
 
 
-def increasing(name: str, values: NDArray[np.float64], *, ties: bool = False) -> None:
+def increasing(name: str, values: Array, *, ties: bool = False) -> None:
     """Refuse ``values`` unless each is above the one before, or equal to it if ``ties`` are allowed."""
     steps = np.diff(values)
-    wrong = np.flatnonzero(steps < 0 if ties else steps <= 0)
-    if wrong.size:
+    if (wrong := np.flatnonzero(steps < 0 if ties else steps <= 0)).size:
         before, after = values[wrong[0] : wrong[0] + 2]
         raise InputError(f"{name} must be in increasing order, but {after:g} follows {before:g}. Sort them.")
 

@@ -60,10 +60,8 @@ def require_memory(size_bytes: float, job: str, cure: str) -> None:
     if size_bytes > SMALL_BYTES:
         free, cap = min(_allowances())
         if size_bytes > free:
-            raise InputError(
-                f"{job} needs about {size_bytes / 1e9:,.1f} GB of memory, and {max(free, 0) / 1e9:.1f} GB is "
-                f"free{cap}. {cure}"
-            )
+            left = f"{max(free, 0) / 1e9:.1f} GB is free{cap}"
+            raise InputError(f"{job} needs about {size_bytes / 1e9:,.1f} GB of memory, and {left}. {cure}")
 
 
 def zeros(shape: tuple[int, ...], cure: str, dtype: DTypeLike = np.float64) -> NDArray[Any]:

@@ -25,14 +25,12 @@ def progress(total: int, description: str, unit: str) -> Any:
     return tqdm(total=total, desc=description, unit=f" {unit}", **options)
 
 
-def in_order(
-    executor: Executor, function: Callable[[T], R], items: Iterable[T], ahead: int
-) -> Generator[R, None, None]:
+def in_order(pool: Executor, function: Callable[[T], R], items: Iterable[T], ahead: int) -> Generator[R, None, None]:
     """Yield ``function(item)`` in order, with at most ``ahead`` calls submitted. Leaving early cancels the rest."""
     futures: deque[Future[R]] = deque()
     try:
         for item in items:
-            futures.append(executor.submit(function, item))
+            futures.append(pool.submit(function, item))
             if len(futures) >= ahead:
                 yield futures[0].result()
                 futures.popleft()
@@ -46,9 +44,8 @@ def in_order(
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
     """Yield ``function(item)`` in order, computed on numba's number of threads. Ctrl-C stops it between items."""
-    threads = numba.get_num_threads()
-    if threads == 1:
+    if (threads := numba.get_num_threads()) == 1:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(threads) as executor:
-        yield from in_order(executor, function, items, ahead=4 * threads)
+    with ThreadPoolExecutor(threads) as pool:
+        yield from in_order(pool, function, items, ahead=4 * threads)

@@ -1,9 +1,7 @@
 """From deposits to the table of counts.
 
-`collection` turns each deposit into the pieces of charge that pixels receive, `merging` adds up one photon's pieces in
-each channel, and `table` holds the result and checks it. `rows` has the layout of all three.
+`collection` turns each deposit into the pieces of charge that pixels receive, and then merges one photon's pieces in
+each channel. `table` holds the result and checks it. `rows` has the layouts.
 """
 
-from pcdqe.counts.rows import Counts
-
-__all__ = ["Counts"]
+from pcdqe.counts.rows import Counts as Counts

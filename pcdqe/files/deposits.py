@@ -14,7 +14,7 @@ from pcdqe.counts.table import CountTable
 from pcdqe.detector import Detector
 from pcdqe.files import placement
 from pcdqe.files.fluorescence import FluorescenceCheck
-from pcdqe.files.placement import Frame, nearest_pixel, within_pixel
+from pcdqe.files.placement import nearest_pixel, within_pixel
 
 MOST_DEPOSITS = 2_000_000_000
 WORKING_BYTES = 200  # for each deposit of the energy in hand
@@ -38,35 +38,6 @@ class Run(NamedTuple):
 
     def event_at(self, row: int | np.intp) -> str:
         return f"Event {int(self.event[row])} at {self.incident_kev:g} keV"
-
-
-def import_deposits(
-    detector: Detector,
-    frame: Frame,
-    event: ArrayLike,
-    position_mm: ArrayLike,
-    deposit_kev: ArrayLike,
-    incident_kev: ArrayLike,
-    photons: Photons,
-    entry_mm: ArrayLike | None,
-) -> CountTable:
-    """See :meth:`pcdqe.Response.from_deposits`."""
-    events = _array("event", event, None)
-    require_room(size := events.size, 0)
-    positions, amounts = _array("position_mm", position_mm, size, (3,)), _array("deposit_kev", deposit_kev, size)
-    entries = None if entry_mm is None else _array("entry_mm", entry_mm, size, (2, 3))
-    if np.isscalar(incident_kev) or getattr(incident_kev, "ndim", None) == 0:
-        groups: dict[float, Any] = {energy_of(incident_kev): slice(None)}
-    else:
-        groups = _rows_by_energy(_array("incident_kev", incident_kev, size))
-    incident = photons_by_energy(photons, groups)
-    require_room(size, max((events[at].size for at in groups.values()), default=0))
-
-    def run_at(kev: float) -> Run:
-        at = groups.get(kev, slice(0))
-        return Run(kev, incident[kev], events[at], positions[at], amounts[at], None if entries is None else entries[at])
-
-    return Importer(detector, frame).table(incident, run_at, size)
 
 
 def _array(name: str, values: ArrayLike, size: int | None, widths: tuple[int, ...] = ()) -> NDArray[Any]:
@@ -135,12 +106,34 @@ def require_room(deposits: int, at_one_energy: int) -> None:
 class Importer:
     """Counts one run at a time, and keeps the signs of a mistake that only all the runs together can show."""
 
-    def __init__(self, detector: Detector, frame: Frame) -> None:
-        self.detector, self.frame, self.fluorescence = detector, frame, FluorescenceCheck(detector)
+    def __init__(self, detector: Detector, origin_mm: ArrayLike, beam_axis: str, stack_axis: str | None) -> None:
+        self.frame = placement.frame_of(detector, origin_mm, beam_axis, stack_axis)
+        self.detector, self.fluorescence = detector, FluorescenceCheck(detector)
         self.events = self.events_in_first_pixel = 0
         self.largest_share = 0.0  # of its photon's energy that any event left
         self.has_entries = self.seems_shrunk = False
         self.uneven_kev: list[float] = []  # where the entry points do not cover a pixel evenly
+
+    def of_arrays(
+        self, event: Any, position_mm: Any, deposit_kev: Any, incident_kev: Any, photons: Photons, entry_mm: Any
+    ) -> CountTable:
+        """See :meth:`pcdqe.Response.from_deposits`."""
+        events = _array("event", event, None)
+        require_room(size := events.size, 0)
+        positions, amounts = _array("position_mm", position_mm, size, (3,)), _array("deposit_kev", deposit_kev, size)
+        entries = [] if entry_mm is None else [_array("entry_mm", entry_mm, size, (2, 3))]
+        if np.isscalar(incident_kev) or getattr(incident_kev, "ndim", None) == 0:
+            groups: dict[float, Any] = {energy_of(incident_kev): slice(None)}
+        else:
+            groups = _rows_by_energy(_array("incident_kev", incident_kev, size))
+        incident = photons_by_energy(photons, groups)
+        require_room(size, max((events[at].size for at in groups.values()), default=0))
+
+        def run_at(kev: float) -> Run:
+            at = groups.get(kev, slice(0))
+            return Run(kev, incident[kev], *(each[at] for each in (events, positions, amounts, *entries)))
+
+        return self.table(incident, run_at, size)
 
     def table(self, photons: dict[float, int], run_at: Callable[[float], Run], deposits: int) -> CountTable:
         """The counts of the run at each energy of ``photons``. The runs hold ``deposits`` in all."""
@@ -229,7 +222,11 @@ class Importer:
         elif detector.gap_mm:
             cure = "Give entry points, or use gap_mm=0 if the other program models the reflectors"
             raise InputError(f"A photon that enters over a gap is lost, which needs its entry point. {cure}.")
-        _require_near(run, np.maximum(np.abs(x), np.abs(y)) * live, detector)
+        distance_mm = np.maximum(np.abs(x), np.abs(y)) * live
+        if distance_mm[row := distance_mm.argmax()] > (FARTHEST_PIXEL - 1) * detector.pitch_mm:
+            problem = f"{run.event_at(row)} has a deposit outside the sensor, {distance_mm[row]:.6g} mm from the beam"
+            cure = "Check that positions are in mm, and origin_mm"
+            raise InputError(f"{problem}: the limit is {FARTHEST_PIXEL:,} pixels. {cure}.")
 
         in_first_pixel = live & (nearest_pixel(x, detector) == 0) & (nearest_pixel(y, detector) == 0)
         self.events += int(np.count_nonzero(np.bincount(index[live])))
@@ -271,13 +268,6 @@ def _require_numbers(run: Run) -> None:
             raise InputError(f"{event} has a deposit whose {name} is not finite. Correct or remove it.")
     if run.deposit_kev.min() < 0:
         raise InputError(f"{run.event_at(run.deposit_kev.argmin())} has a negative deposit. Correct or remove it.")
-
-
-def _require_near(run: Run, distance_mm: Array, detector: Detector) -> None:
-    if distance_mm[row := distance_mm.argmax()] > (FARTHEST_PIXEL - 1) * detector.pitch_mm:
-        problem = f"{run.event_at(row)} has a deposit outside the sensor, {distance_mm[row]:.6g} mm from the beam"
-        cure = "Check that positions are in mm, and origin_mm"
-        raise InputError(f"{problem}: the limit is {FARTHEST_PIXEL:,} pixels. {cure}.")
 
 
 def _collected(run: Run, deposits: Deposits, cells: NDArray[np.uint8], detector: Detector) -> Merged:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,11 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pcdqe._base import InputError, flag, numbers, optional
-from pcdqe._base.paths import PathLike, as_path, reading
+from pcdqe._base.paths import as_path, reading
 from pcdqe.counts.table import CountTable
-from pcdqe.detector import Detector
 from pcdqe.files.deposits import Importer, Photons, Run, energy_of, photons_by_energy, require_room
-from pcdqe.files.placement import Frame
 
 KEV_PER_MEV = 1000.0
 OLDEST_UPROOT = (5, 3, 7)  # that works with NumPy 2
@@ -39,16 +37,10 @@ VERSIONS = (GATE_9, Branches(), Branches(position=("Position_X", "Position_Y", "
 
 
 def read_gate(
-    detector: Detector,
-    frame: Frame,
-    paths: PathLike | Sequence[PathLike],
-    incident_kev: ArrayLike,
-    photons: Photons,
-    parallel_beam: bool,
-    tree: str | None,
+    importer: Importer, paths: Any, incident_kev: ArrayLike, photons: Photons, parallel_beam: bool, tree: str | None
 ) -> CountTable:
     """See :meth:`pcdqe.Response.from_gate`."""
-    files = [as_path(path) for path in (paths if isinstance(paths, list | tuple) else [paths])]  # type: ignore[arg-type]
+    files = [as_path(path) for path in (paths if isinstance(paths, list | tuple) else [paths])]
     energies = [energy_of(kev) for kev in numbers("incident_kev", incident_kev)]
     incident, parallel_beam = photons_by_energy(photons, energies), flag("parallel_beam", parallel_beam)
     if len({file.resolve() for file in files}) != len(files) or not files:
@@ -83,7 +75,7 @@ def read_gate(
             parts = [_read(files[i], tree, parallel_beam) for i in sources[kev]]
         return Run(kev, incident[kev], **_joined(parts))
 
-    return Importer(detector, frame).table(incident, run_at, sum(sizes))
+    return importer.table(incident, run_at, sum(sizes))
 
 
 def _joined(parts: list[Columns]) -> Columns:

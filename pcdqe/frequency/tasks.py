@@ -12,9 +12,9 @@ from pcdqe._base import Array, Inexact
 from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies, over_frequencies, require_resolved
 from pcdqe.materials import Material, as_material
-from pcdqe.projection.bounds import with_last
+from pcdqe.projection.dqe import Information, Readouts, Spectra, information, mean_over
 from pcdqe.projection.fisher import Basis, adjoint, as_basis, fisher_estimates
-from pcdqe.projection.tasks import Information, Readouts, Spectra, information, mean_over
+from pcdqe.projection.tasks import with_last
 from pcdqe.readout.linear import LinearReadout, as_linear
 
 

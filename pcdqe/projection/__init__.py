@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 from pcdqe._base import on_demand
-from pcdqe.projection.tasks import projection_dqe
+from pcdqe.projection.dqe import projection_dqe
 
 if TYPE_CHECKING:
-    from pcdqe.projection.bounds import CramerRaoBound, crlb, fisher_matrix, monoenergetic_dqe
+    from pcdqe.projection.tasks import CramerRaoBound, crlb, fisher_matrix, monoenergetic_dqe
 
 __getattr__ = on_demand(__name__)
 __all__ = ["CramerRaoBound", "crlb", "fisher_matrix", "monoenergetic_dqe", "projection_dqe"]

@@ -1,96 +1,101 @@
-"""What one or several exposures tell about the path lengths of a basis, and the DQE of the two extreme tasks."""
+"""The other tasks at zero frequency: the Cramér–Rao bound on path lengths, and monoenergetic images."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
+from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, Inexact, InputError
-from pcdqe.counts.batches import estimate
-from pcdqe.materials import Materials
-from pcdqe.projection.fisher import (
-    Basis,
-    TaskDQE,
-    as_basis,
-    extreme_dqe,
-    fisher_estimates,
-    require_separable,
-    to_relative,
-)
-from pcdqe.readout.base import Moments, Readout, as_readout, require_counts
-from pcdqe.readout.bins import BinnedResponse
-from pcdqe.spectrum import Spectrum
-from pcdqe.spectrum.grid import Incidence, incidence
-
-SHARP_NOISE_KEV = 0.8  # with less noise, a K-edge task needs steps finer than 1 keV
-
-Readouts = Readout | Sequence[Readout]
-Spectra = Spectrum | Sequence[Spectrum]
+from pcdqe._base import Array, InputError, numbers
+from pcdqe.counts.batches import Curve, Estimate, estimate
+from pcdqe.materials import Material, Materials
+from pcdqe.projection.dqe import Readouts, Spectra, information
+from pcdqe.projection.equations import task_dqe
+from pcdqe.projection.fisher import Basis, as_basis
 
 
-class Exposure(NamedTuple):
-    """One spectrum on one readout."""
+@dataclass(frozen=True, eq=False)
+class CramerRaoBound:
+    """The least covariance of unbiased estimates of path lengths, for all the photons of a spectrum on a large area.
 
-    bins: Readout
-    incidence: Incidence
-    share: float  # of the photons of all exposures
-
-
-class Information(NamedTuple):
-    """For one incident photon, on average over the exposures, about path lengths a with A = ``change`` a."""
-
-    exposures: list[Exposure]
-    moments: list[Moments]
-    fisher: Array  # [estimate, material, material]
-    bias: Array  # what Monte Carlo noise adds to it on average
-    ideal: Array  # about A itself
-    change: Array
-    photons: float  # of all exposures
-
-
-def mean_over(exposures: list[Exposure], stacks: Sequence[Inexact]) -> Array:
-    """The mean of a stack of estimates for each exposure. Exposures are independent, so their information adds."""
-    estimates = min(map(len, stacks))
-    return sum(each.share * stack[:estimates] for each, stack in zip(exposures, stacks, strict=True))  # type: ignore
-
-
-def information(bins: Readouts, spectrum: Spectra, basis: Materials, relative: bool = False) -> Information:
-    """F = Jᵀ Σ⁻¹ J, from the moments that each readout gives. One readout serves all the spectra.
-
-    A task that estimates every material of the basis asks for it ``relative`` to the ideal detector's.
+    Attributes:
+        basis: The materials, whose path lengths A are in mm.
+        counts, count_covariance: The mean λ of each bin, and the bins' covariance Σ. The bins of several exposures
+            follow each other.
+        jacobian: J = ∂λ/∂A in 1/mm, shape (bins, materials).
+        fisher, ideal_fisher: F = Jᵀ Σ⁻¹ J in 1/mm², for this detector and for an ideal one.
+        covariance, ideal_covariance: The bound C = F⁻¹ in mm².
+        easiest, hardest: The unit eigenvectors of C with the least and the most variance: the density task and the
+            spectral task.
     """
-    spectra: list[Any] = list(spectrum) if isinstance(spectrum, list | tuple) else [spectrum]
-    readouts = [as_readout(each) for each in (bins if isinstance(bins, list | tuple) else [bins] * len(spectra))]
-    if len(readouts) != len(spectra) or not spectra:
-        cure = "Give a spectrum for each exposure, and either one readout or a readout for each."
-        raise InputError(f"There are {len(readouts)} readouts and {len(spectra)} spectra. {cure}")
-    sharp = [isinstance(each, BinnedResponse) and each.noise_rms_kev < SHARP_NOISE_KEV for each in readouts]
-    lit = [incidence(each, readouts[i].energies_kev, basis, sharp[i]) for i, each in enumerate(spectra)]
-    photons, taken, moments = sum(each.total for each in spectra), [], []
-    for readout, each in zip(readouts, lit, strict=True):
-        taken.append(Exposure(readout, each, each.spectrum.total / photons))
-        moments.append(readout.moments(each))
-        require_counts(moments[-1].mean, readout.thresholds_kev)
-    ideal = mean_over(taken, [exposure.incidence.ideal for exposure in taken])
-    change = to_relative(ideal) if relative else np.eye(len(basis))
-    parts = [fisher_estimates(each.jacobian @ change, each.covariance, each.covariance_times) for each in moments]
-    fisher, bias = (mean_over(taken, each) for each in zip(*parts, strict=True))
-    if relative:
-        back = np.linalg.inv(change)
-        require_separable(back.T @ fisher[0] @ back, ideal, basis, np.concatenate([each.mean for each in moments]))
-    return Information(taken, moments, fisher, bias, ideal, change, photons)
+
+    basis: tuple[Material, ...]
+    counts: Array
+    count_covariance: Array
+    jacobian: Array
+    fisher: Array
+    ideal_fisher: Array
+    covariance: Array
+    ideal_covariance: Array
+    easiest: Array
+    hardest: Array
 
 
-def projection_dqe(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) -> TaskDQE:
-    """The DQE of the easiest task, ``density``, and of the hardest, ``spectral``, at zero frequency.
+def fisher_matrix(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) -> Array:
+    """F = Jᵀ Σ⁻¹ J in 1/mm² for the path lengths of ``basis``, from all the photons of ``spectrum``."""
+    found = information(bins, spectrum, as_basis(basis))
+    return found.photons * found.fisher[0]
 
-    Each is vᵀ C_ideal v / vᵀ C v, a ratio of variances, for an eigenvector v of the bound C. The eigenvectors depend
-    on the basis and on its units, which are mm of path at each material's density.
 
-    ``bins`` is any readout. A list of spectra stands for several exposures of one object, as in dual kVp, each with
-    its own number of photons. ``bins`` may then be a list too. The ideal detector gets the same exposures. The other
-    tasks take such lists in the same way.
-    """
-    found = information(bins, spectrum, as_basis(basis), relative=True)
-    dqe = estimate(lambda fisher: extreme_dqe(fisher, found.change), found.fisher, bias=found.bias)
-    return TaskDQE(*dqe.value.tolist(), *dqe.error.tolist())
+def crlb(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) -> CramerRaoBound:
+    """The Cramér–Rao lower bound on the path lengths of ``basis``, from all the photons of ``spectrum``."""
+    materials = as_basis(basis)
+    found = information(bins, spectrum, materials, relative=True)
+    change, back = found.change, np.linalg.inv(found.change)
+    fisher = found.photons * back.T @ found.fisher[0] @ back
+    covariance = change @ np.linalg.inv(found.photons * found.fisher[0]) @ change.T
+    parts = list(zip((each.incidence.spectrum.total for each in found.exposures), found.moments, strict=True))
+    # Rounding spoils the least eigenvector of a matrix, but not the greatest.
+    directions = np.column_stack([np.linalg.eigh(matrix).eigenvectors[:, -1] for matrix in (fisher, covariance)])
+    directions *= np.where(directions[0] < 0, -1, 1)
+    return CramerRaoBound(
+        basis=materials,
+        counts=np.concatenate([photons * (each.mean + each.false_counts) for photons, each in parts]),
+        count_covariance=scipy.linalg.block_diag(*(photons * each.covariance for photons, each in parts)),
+        jacobian=np.concatenate([photons * each.jacobian[0] for photons, each in parts]),
+        fisher=fisher,
+        ideal_fisher=found.photons * found.ideal,
+        covariance=covariance,
+        ideal_covariance=change @ change.T / found.photons,
+        easiest=directions[:, 0],
+        hardest=directions[:, -1],
+    )
+
+
+def monoenergetic_dqe(
+    bins: Readouts, spectrum: Spectra, energy_kev: ArrayLike, basis: Basis = ("water", "bone")
+) -> Estimate:
+    """The DQE of a synthetic monoenergetic image, Σ_l μ_l(E) A_l, at one ``energy_kev`` or at each of several."""
+    materials, energies = as_basis(basis), numbers("energy_kev", energy_kev)
+    found = information(bins, spectrum, materials, relative=True)
+    tasks = np.column_stack([material.attenuation_per_mm(energies) for material in materials]) @ found.change
+
+    def dqe(fisher: Array) -> Array:
+        ratios = task_dqe(tasks, np.linalg.inv(fisher)[:, None], np.eye(len(materials)))
+        return ratios[:, 0] if np.ndim(energy_kev) == 0 else ratios
+
+    each = estimate(dqe, found.fisher, bias=found.bias)
+    return Curve(each.value, each.error, "DQE", "Image energy (keV)", energies) if np.ndim(energy_kev) else each
+
+
+def with_last(basis: Materials, wanted: Material) -> Materials:
+    """The basis, with the material to quantify moved to its end."""
+    if wanted not in basis:
+        names = ", ".join(member.name for member in basis)
+        namesake = any(member.name == wanted.name for member in basis)
+        raise InputError(
+            f"The material to quantify, {wanted.name}, is not in the basis ({names})"
+            f"{' with the same density' if namesake else ''}. Give a basis that holds it, or choose one of these."
+        )
+    index = basis.index(wanted)
+    return (*basis[:index], *basis[index + 1 :], wanted)

@@ -12,8 +12,8 @@ import numpy as np
 
 from pcdqe._base import Array, InputError, instance, integer, number
 from pcdqe.materials import Material, as_material
-from pcdqe.projection.bounds import with_last
 from pcdqe.projection.fisher import Basis, as_basis, require_separable, to_relative
+from pcdqe.projection.tasks import with_last
 from pcdqe.readout.base import EMPTY, require_counts
 from pcdqe.readout.matrix import ResponseMatrix
 from pcdqe.response import Response

@@ -53,24 +53,13 @@ class Readout(abc.ABC):
 def as_readout(bins: object) -> Readout:
     """``bins``, which must be a readout of any kind."""
     if not isinstance(bins, Readout):
-        raise InputError(
-            "bins must be a BinnedResponse, such as response.binned([5, 30, 50], noise_rms_kev=1.6), or another "
-            f"readout, not a {type(bins).__name__}."
-        )
+        example = "response.binned([5, 30, 50], noise_rms_kev=1.6), or another readout"
+        raise InputError(f"bins must be a BinnedResponse, such as {example}, not a {type(bins).__name__}.")
     return bins
-
-
-def refusal(task: str, readout: Readout, need: str) -> InputError:
-    """The error of a ``task`` that a readout cannot serve, which names both."""
-    return InputError(
-        f"{task} cannot take {readout._NAME}: it needs {need}. Pass response.binned(thresholds_kev, noise_rms_kev), "
-        "or use a task at zero frequency, such as projection_dqe or detection_dqe."
-    )
 
 
 def require_counts(counts: Array, thresholds_kev: Array) -> None:
     """Refuse bins in which the spectrum makes no count. ``counts`` is each bin's mean for one incident photon."""
     if not np.any(counts > EMPTY):
-        raise InputError(
-            f"The lowest threshold, {thresholds_kev[0]:g} keV, is above every count of this spectrum. Lower it."
-        )
+        lowest = thresholds_kev[0]
+        raise InputError(f"The lowest threshold, {lowest:g} keV, is above every count of this spectrum. Lower it.")

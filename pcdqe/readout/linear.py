@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, Inexact, InputError, frozen, in_threads, integer, zeros
 from pcdqe.counts.table import CountTable
 from pcdqe.readout import passes, waves
-from pcdqe.readout.base import Moments, Reading, Readout, as_readout, refusal
+from pcdqe.readout.base import Moments, Reading, Readout, as_readout
 from pcdqe.readout.moments import linear_moments, single_histograms
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import Incidence, check_lines, incidence
@@ -191,7 +191,10 @@ class LinearReadout(Readout):
 
 def as_linear(task: str, bins: object) -> LinearReadout:
     """``bins``, if it has the spatial forms that ``task`` needs."""
-    readout = as_readout(bins)
-    if not isinstance(readout, LinearReadout):
-        raise refusal(task, readout, "to know where each photon's counts land, with no photon disturbing another")
+    if not isinstance(readout := as_readout(bins), LinearReadout):
+        raise InputError(
+            f"{task} cannot take {readout._NAME}: it needs to know where each photon's counts land, with no photon "
+            "disturbing another. Pass response.binned(thresholds_kev, noise_rms_kev), or use a task at zero frequency, "
+            "such as projection_dqe or detection_dqe."
+        )
     return readout

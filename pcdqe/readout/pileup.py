@@ -7,11 +7,11 @@ with each pulse's influence in place of its acceptance, plus a small rest, which
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from pcdqe._base import Array, InputError, flag, frozen, in_threads, instance, kernel, number, zeros
 from pcdqe.counts.rows import LEVELS_PER_KEV, Rows
@@ -78,18 +78,18 @@ class PiledUpResponse(Readout):
     _NAME: ClassVar[str] = "bins with pile-up"
 
     def __init__(
-        self, response: CountTable, thresholds: ArrayLike, noise_kev: float, floor: NoiseFloor | None, pileup: Pileup
+        self, response: CountTable, thresholds_kev: Any, noise_rms_kev: float, floor: NoiseFloor | None, pileup: Pileup
     ) -> None:
         flux = instance("pileup", pileup, Pileup, "pcdqe.Pileup(flux_per_mm2_s=1e8, dead_time_ns=30)").flux_per_mm2_s
         if response.is_summed:
             raise InputError("Charge summing with pile-up is not modeled. Leave out either .summed() or pileup=.")
-        bins = BinnedResponse(response, thresholds, noise_kev, None)
+        bins = BinnedResponse(response, thresholds_kev, noise_rms_kev, None)
         if bins.thresholds_kev[-1] > HIGHEST_KEV or bins.thresholds_kev.size > MOST_BINS:
             raise InputError(f"With pile-up, use at most {MOST_BINS} thresholds, of at most {HIGHEST_KEV} keV.")
         if response.detector.is_scintillator:
             raise InputError("A scintillator counts no pulses, so it has no pile-up. Use response.integrated().")
         if floor is not None:
-            checked_noise(noise_kev, floor)
+            checked_noise(noise_rms_kev, floor)
             other = floor.flux_per_mm2_s
             if not flux or not math.isclose(other or flux, flux, rel_tol=1e-6):
                 cure = "Give a flux above 0 once, to Pileup, and make the floor with NoiseFloor(shaping_time_ns=...)"

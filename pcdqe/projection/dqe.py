@@ -1,0 +1,96 @@
+"""What one or several exposures tell about the path lengths of a basis, and the DQE of the two extreme tasks."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcdqe._base import Array, Inexact, InputError
+from pcdqe.counts.batches import estimate
+from pcdqe.materials import Materials
+from pcdqe.projection.fisher import (
+    Basis,
+    TaskDQE,
+    as_basis,
+    extreme_dqe,
+    fisher_estimates,
+    require_separable,
+    to_relative,
+)
+from pcdqe.readout.base import Moments, Readout, as_readout, require_counts
+from pcdqe.readout.bins import BinnedResponse
+from pcdqe.spectrum import Spectrum
+from pcdqe.spectrum.grid import Incidence, incidence
+
+SHARP_NOISE_KEV = 0.8  # with less noise, a K-edge task needs steps finer than 1 keV
+
+Readouts = Readout | Sequence[Readout]
+Spectra = Spectrum | Sequence[Spectrum]
+
+
+class Exposure(NamedTuple):
+    """One spectrum on one readout."""
+
+    bins: Readout
+    incidence: Incidence
+    share: float  # of the photons of all exposures
+
+
+class Information(NamedTuple):
+    """For one incident photon, on average over the exposures, about path lengths a with A = ``change`` a."""
+
+    exposures: list[Exposure]
+    moments: list[Moments]
+    fisher: Array  # [estimate, material, material]
+    bias: Array  # what Monte Carlo noise adds to it on average
+    ideal: Array  # about A itself
+    change: Array
+    photons: float  # of all exposures
+
+
+def mean_over(exposures: list[Exposure], stacks: Sequence[Inexact]) -> Array:
+    """The mean of a stack of estimates for each exposure. Exposures are independent, so their information adds."""
+    estimates = min(map(len, stacks))
+    return sum(each.share * stack[:estimates] for each, stack in zip(exposures, stacks, strict=True))  # type: ignore
+
+
+def information(bins: Readouts, spectrum: Spectra, basis: Materials, relative: bool = False) -> Information:
+    """F = Jᵀ Σ⁻¹ J, from the moments that each readout gives. One readout serves all the spectra.
+
+    A task that estimates every material of the basis asks for it ``relative`` to the ideal detector's.
+    """
+    spectra: list[Any] = list(spectrum) if isinstance(spectrum, list | tuple) else [spectrum]
+    readouts = [as_readout(each) for each in (bins if isinstance(bins, list | tuple) else [bins] * len(spectra))]
+    if len(readouts) != len(spectra) or not spectra:
+        cure = "Give a spectrum for each exposure, and either one readout or a readout for each."
+        raise InputError(f"There are {len(readouts)} readouts and {len(spectra)} spectra. {cure}")
+    sharp = [isinstance(each, BinnedResponse) and each.noise_rms_kev < SHARP_NOISE_KEV for each in readouts]
+    lit = [incidence(each, readouts[i].energies_kev, basis, sharp[i]) for i, each in enumerate(spectra)]
+    photons, taken, moments = sum(each.total for each in spectra), [], []
+    for readout, each in zip(readouts, lit, strict=True):
+        taken.append(Exposure(readout, each, each.spectrum.total / photons))
+        moments.append(readout.moments(each))
+        require_counts(moments[-1].mean, readout.thresholds_kev)
+    ideal = mean_over(taken, [exposure.incidence.ideal for exposure in taken])
+    change = to_relative(ideal) if relative else np.eye(len(basis))
+    parts = [fisher_estimates(each.jacobian @ change, each.covariance, each.covariance_times) for each in moments]
+    fisher, bias = (mean_over(taken, each) for each in zip(*parts, strict=True))
+    if relative:
+        back = np.linalg.inv(change)
+        require_separable(back.T @ fisher[0] @ back, ideal, basis, np.concatenate([each.mean for each in moments]))
+    return Information(taken, moments, fisher, bias, ideal, change, photons)
+
+
+def projection_dqe(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) -> TaskDQE:
+    """The DQE of the easiest task, ``density``, and of the hardest, ``spectral``, at zero frequency.
+
+    Each is vᵀ C_ideal v / vᵀ C v, a ratio of variances, for an eigenvector v of the bound C. The eigenvectors depend
+    on the basis and on its units, which are mm of path at each material's density.
+
+    ``bins`` is any readout. A list of spectra stands for several exposures of one object, as in dual kVp, each with
+    its own number of photons. ``bins`` may then be a list too. The ideal detector gets the same exposures. The other
+    tasks take such lists in the same way.
+    """
+    found = information(bins, spectrum, as_basis(basis), relative=True)
+    dqe = estimate(lambda fisher: extreme_dqe(fisher, found.change), found.fisher, bias=found.bias)
+    return TaskDQE(*dqe.value.tolist(), *dqe.error.tolist())
