@@ -168,7 +168,7 @@ class Response(CountTable):
     @overload
     def binned(self, *arguments: Any, pileup: Pileup, **keywords: Any) -> PiledUpResponse: ...
 
-    def binned(
+    def binned(  # type: ignore[misc]
         self,
         thresholds_kev: ArrayLike,
         noise_rms_kev: float = 0,
@@ -183,10 +183,9 @@ class Response(CountTable):
         beam is so weak that no photon disturbs another.
         """
         if self.detector.is_scintillator:
-            warn(
-                "A scintillator's light is too slow and too faint for thresholds in CT, and these bins pretend that "
-                "each flash is measured perfectly. Use response.integrated(), or simulate a Detector.face_on."
-            )
+            cure = "Use response.integrated(), or simulate a Detector.face_on."
+            why = "A scintillator's light is too slow and too faint for thresholds in CT"
+            warn(f"{why}, and these bins pretend that each flash is measured perfectly. {cure}")
         if pileup is None:
             return BinnedResponse(self, thresholds_kev, noise_rms_kev, noise_floor)
         from pcdqe.readout.pileup import PiledUpResponse

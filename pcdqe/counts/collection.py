@@ -8,19 +8,10 @@ from numpy.typing import NDArray
 
 from pcdqe._base import ARITHMETIC, InputError, inline, kernel, scratch
 from pcdqe.counts.cloud import REACH, gaussian_pieces, power_law_widths_mm
-from pcdqe.counts.rows import (
-    BLOCK,
-    COUNT,
-    FARTHEST_PIXEL,
-    LEVELS_PER_KEV,
-    SMALLEST_COUNT_KEV,
-    Deposits,
-    Entry,
-    Merged,
-    Pieces,
-)
+from pcdqe.counts.rows import BLOCK, COUNT, FARTHEST_PIXEL, LEVELS_PER_KEV, Deposits, Entry, Merged, Pieces
 from pcdqe.detector import ChargeCloud, Detector
 
+SMALLEST_COUNT_KEV = 0.5
 MOST_PIXELS_PER_CLOUD = 4000
 MOST_BLOCKS_AT_ONCE = 64  # a few milliseconds of work, so that Ctrl-C is heard at once
 ON_GRID_KEV = 1e-4  # an energy this close to a grid line lies on it, for all that rounding can tell
@@ -34,10 +25,8 @@ def pixels_per_cloud(detector: Detector, highest_kev: float) -> float:
     width = min(1 + 2 * REACH * sigma_mm / detector.pitch_mm, 1e9)
     pixels = width if detector.edge_on else width**2
     if pixels > MOST_PIXELS_PER_CLOUD:
-        raise InputError(
-            f"At {highest_kev:g} keV the charge cloud has σ = {sigma_mm:.3g} mm, and covers more than "
-            f"{MOST_PIXELS_PER_CLOUD} pixels of {detector.pitch_mm:g} mm. {cure}"
-        )
+        problem = f"At {highest_kev:g} keV the charge cloud has σ = {sigma_mm:.3g} mm, and covers more than"
+        raise InputError(f"{problem} {MOST_PIXELS_PER_CLOUD} pixels of {detector.pitch_mm:g} mm. {cure}")
     return pixels
 
 
@@ -64,10 +53,9 @@ def counts_from(deposits: Deposits, entry: Entry, detector: Detector, first: int
     try:
         pieces = collect(deposits, detector)
     except OverflowError:
-        raise InputError(
-            f"A deposit lies more than {FARTHEST_PIXEL:,} pixels from where its photon entered. "
-            f"A pitch of {detector.pitch_mm:g} mm is too fine for this sensor: use a larger one."
-        ) from None
+        problem = f"A deposit lies more than {FARTHEST_PIXEL:,} pixels from where its photon entered"
+        cure = f"A pitch of {detector.pitch_mm:g} mm is too fine for this sensor: use a larger one"
+        raise InputError(f"{problem}. {cure}.") from None
     return merged(pieces, entry, first, 0.0 if detector.is_scintillator else SMALLEST_COUNT_KEV)
 
 
@@ -119,9 +107,7 @@ def _add_up(pieces: Pieces, slots: Work) -> None:
         piece = pieces[p]
         mixed = (piece.key + (np.uint64(piece.segment) << np.uint64(8))) * np.uint64(0x9E3779B97F4A7C15)
         slot = mixed >> np.uint64(64 - bits)
-        while slots[slot] != empty and (
-            (pieces[slots[slot]].key != piece.key) | (pieces[slots[slot]].segment != piece.segment)
-        ):
+        while (at := slots[slot]) != empty and ((pieces[at].key != piece.key) | (pieces[at].segment != piece.segment)):
             slot = (slot + np.uint64(1)) & mask
         if slots[slot] == empty:
             slots[slot] = p

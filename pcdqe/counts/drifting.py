@@ -8,9 +8,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pcdqe._base import ARITHMETIC, Array, inline, kernel, scratch
+from pcdqe._base import ARITHMETIC, Array, Floats, Integers, inline, kernel, scratch
 from pcdqe._base.fastmath import exp
 from pcdqe.counts.cloud import Channels, add_piece, gaussian_pieces, pixel_of, segment_of
 from pcdqe.counts.rows import BLOCK, DEPOSIT, ENERGY_RANGE_KEV, PIECE, SHARED, UNKNOWN, Deposits, Pieces
@@ -35,7 +34,7 @@ class Tables(NamedTuple):
     paths: float  # the thickness over the mean path of the collected carriers
     gain: float
     sigmas: Array  # [√distance, √keV]
-    induced: NDArray[np.float32]  # [√distance, √(x to the border), √(y to the border), neighbor], for x, y ≥ 0
+    induced: Floats  # [√distance, √(x to the border), √(y to the border), neighbor], for x, y ≥ 0
 
 
 @functools.lru_cache(maxsize=16)
@@ -45,9 +44,8 @@ def tables_of(detector: Detector) -> Tables:
     pitch, thickness, electrodes = detector.pitch_mm, drift_mm(detector), detector.cloud._electrodes(detector)
     squares, inside = np.linspace(0, 1, STEPS + 1) ** 2, min(pitch / 2, 2 * thickness)
     distance = thickness * squares
-    sigmas_um = detector.cloud.sigma_um(
-        HIGHEST_KEV * squares, sensor=detector.sensor, thickness_mm=thickness, distance_mm=distance[:, None]
-    )
+    drift, kev = detector.cloud, HIGHEST_KEV * squares
+    sigmas_um = drift.sigma_um(kev, sensor=detector.sensor, thickness_mm=thickness, distance_mm=distance[:, None])
     induced, paths = np.empty((0, 0, 0, 0)), 0.0
     if electrodes:
         paths, to_border = thickness / electrodes.collected_path, inside * np.linspace(1e-3, 1, STEPS_ACROSS + 1) ** 2
@@ -128,7 +126,7 @@ def _may_join(new: np.record, lump: np.record, near_mm: float, channels: Channel
 
 
 @kernel(**ARITHMETIC)
-def _trap(deposits: Deposits, tables: Tables, channels: Channels, lumps: Deposits, links: NDArray[np.int64]) -> int:
+def _trap(deposits: Deposits, tables: Tables, channels: Channels, lumps: Deposits, links: Integers) -> int:
     """Gather the deposits into lumps, and leave in each deposit the charge that arrives. Returns the number of lumps.
 
     ``links[photon % BLOCK]`` is a photon's latest lump, and ``links[BLOCK + lump]`` the one before. All start at −1.
@@ -155,9 +153,7 @@ def _trap(deposits: Deposits, tables: Tables, channels: Channels, lumps: Deposit
 
 
 @kernel(**ARITHMETIC)
-def _induce(
-    lumps: Deposits, clouds: Pieces, tables: Tables, channels: Channels, shares: NDArray[np.float32], pieces: Pieces
-) -> int:
+def _induce(lumps: Deposits, clouds: Pieces, tables: Tables, channels: Channels, shares: Floats, pieces: Pieces) -> int:
     """Write the pieces of the ``clouds``, and in each block those that trapped charge induces. Returns their number."""
     size = copied = 0
     for lump in lumps:
@@ -187,7 +183,7 @@ def _induce(
 
 
 @kernel(**ARITHMETIC)
-def _chain(deposits: Deposits, reach_mm: Array, order: NDArray[np.intp]) -> None:
+def _chain(deposits: Deposits, reach_mm: Array, order: Integers) -> None:
     """Sort ``order`` by track, and set ``track_kev``. The track in hand is ``order[start:end]``, and grows."""
     start = 0
     while start < deposits.size:

@@ -14,7 +14,6 @@ PHOTOELECTRIC, COMPTON, SCATTERED, FLUORESCENCE, SHARED, UNKNOWN = range(len(KIN
 ENERGY_RANGE_KEV = (1.0, 300.0)  # xraylib's cross sections for single shells end at 300 keV
 MOST_ENERGIES = 10_000
 MOST_PHOTONS = 2_000_000_000  # at one energy
-SMALLEST_COUNT_KEV = 0.5
 FARTHEST_PIXEL = 32_767
 ENTRY_CELLS = 256  # an entry point is kept as one of this many cells across the pixel, in x and in y
 BLOCK = 512  # photons that go through transport and the charge cloud together
@@ -25,10 +24,8 @@ LEVELS_PER_KEV = 20
 
 # Energy left at a point of the active sensor, with x and y in mm from the center of the photon's pixel of incidence.
 # z runs from the entrance face. A deposit may be one step of an electron's track, of which `track_kev` is the whole.
-DEPOSIT = np.dtype(
-    [("x", "f8"), ("y", "f8"), ("kev", "f8"), ("z", "f4"), ("track_kev", "f4"), ("photon", "u4"), ("kind", "u1")],
-    align=True,
-)
+_POINT = [("x", "f8"), ("y", "f8"), ("kev", "f8"), ("z", "f4")]
+DEPOSIT = np.dtype([*_POINT, ("track_kev", "f4"), ("photon", "u4"), ("kind", "u1")], align=True)
 
 # The charge that one deposit gives to one channel, which is one segment of one pixel. The key packs the photon, the
 # column and the row. Of the pieces that are merged, the `largest` gives the count its kind.

@@ -3,6 +3,7 @@
 import math
 import tomllib
 from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -76,10 +77,9 @@ class Drift(Cloud):
         known = _listed(material) | {name: value for name, value in vars(self).items() if value is not None}
         needed = (True, self.repulsion, self.trapping, self.trapping)
         if missing := [name for name, needs in zip(RANGES, needed, strict=True) if needs and name not in known]:
-            raise InputError(
-                f"Drift has constants for {', '.join(SEMICONDUCTORS)}, and none for {material.name}. If it is a "
-                f"semiconductor, give them: pcdqe.Drift({self.bias_v:g}, {'=..., '.join(missing)}=...)."
-            )
+            problem = f"Drift has constants for {', '.join(SEMICONDUCTORS)}, and none for {material.name}"
+            example = f"pcdqe.Drift({self.bias_v:g}, {'=..., '.join(missing)}=...)"
+            raise InputError(f"{problem}. If it is a semiconductor, give them: {example}.")
         return {name: known[name] for name in RANGES if name in known}
 
     def sigma_um(
@@ -118,20 +118,16 @@ class Drift(Cloud):
         if detector.n_segments > 1 and not detector.edge_on:
             raise InputError("In a slab, charge drifts through every depth segment. Use segments=1, or Detector.stack.")
         if detector.gain > MOST_GAIN:
-            raise InputError(
-                f"At {self.bias_v:g} V, trapping leaves only {1 / detector.gain:.1%} of the signal from "
-                f"{thickness_mm:g} mm of {sensor.name}. Raise bias_v, or use a thinner sensor."
-            )
+            left = f"leaves only {1 / detector.gain:.1%} of the signal from {thickness_mm:g} mm of {sensor.name}"
+            raise InputError(f"At {self.bias_v:g} V, trapping {left}. Raise bias_v, or use a thinner sensor.")
         listed, across = _listed(sensor), f"{self.bias_v:g} V across {thickness_mm:g} mm of {sensor.name}"
         doping_per_mm3 = listed.get("least_doping_per_cm3", 0) / 1000
         depleting_v = 2 * math.pi * COULOMB_V_MM * doping_per_mm3 * thickness_mm**2 / listed.get("permittivity", 1)
         if self.bias_v < depleting_v:
             warn(f"{across} leaves a part with no field, and Drift ignores that. It needs over {depleting_v:.3g} V.")
         if self.bias_v > STRONGEST_V_MM * thickness_mm:
-            warn(
-                f"At {across}, the carriers' speed saturates. Drift ignores that, so its clouds are too narrow. "
-                f"Stay below {STRONGEST_V_MM * thickness_mm:.3g} V."
-            )
+            cure = f"Stay below {STRONGEST_V_MM * thickness_mm:.3g} V."
+            warn(f"At {across}, the carriers' speed saturates. Drift ignores that, so clouds are too narrow. {cure}")
         if self.temperature_c > listed.get("warmest_c", math.inf):
             warn(f"{sensor.name} conducts at {self.temperature_c:g} °C, which Drift ignores. Use temperature_c=-196.")
 
@@ -194,9 +190,8 @@ class Electrodes(NamedTuple):
 
         period = 2 * self.thickness
         rest = (1 - distance / self.thickness)[:, None, None] * over_plane(np.array([MIRROR_PAIRS * period]))
-        return rest + sum(
-            over_plane(n * period + distance) - over_plane((n + 1) * period - distance) for n in range(MIRROR_PAIRS)
-        )
+        images = period * np.arange(MIRROR_PAIRS + 1)
+        return rest + sum(over_plane(near + distance) - over_plane(far - distance) for near, far in pairwise(images))
 
     def signal(self, x: Array, y: Array, distance: Array) -> Array:
         """What a pair born at each point induces on the pixel at (0, 0). ``distance`` rises from 0 to the thickness.

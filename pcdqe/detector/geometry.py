@@ -104,10 +104,8 @@ class Detector:
         foil_mm = number("foil_mm", self.foil_mm, at_least=0)
         foil = None if self.foil is None else as_material(self.foil)
         if not isinstance(self.cloud, Cloud | None):
-            raise InputError(
-                "cloud must be a ChargeCloud, such as pcdqe.ChargeCloud(sigma_at_1kev_um=15, exponent=0), a Drift, "
-                f"such as pcdqe.Drift(bias_v=800), or None, not a {type(self.cloud).__name__}."
-            )
+            kinds = "a ChargeCloud, such as pcdqe.ChargeCloud(15, exponent=0), a Drift, such as pcdqe.Drift(bias_v=800)"
+            raise InputError(f"cloud must be {kinds}, or None, not a {type(self.cloud).__name__}.")
         usual_electrons = "all" if self.cloud and self.cloud._DRIFTS else "foils"
         vars(self).update(
             sensor=as_material(self.sensor),
@@ -255,8 +253,6 @@ def _checked_segments(segments: Segments, active_depth_mm: float) -> int | tuple
     if lengths.min() <= 0 or lengths.size > MOST_SEGMENTS:
         raise InputError(f"segments must be at most {MOST_SEGMENTS} lengths in mm, each greater than 0.")
     if abs(lengths.sum() - active_depth_mm) > min(1e-3 * active_depth_mm, lengths[-1] / 2):  # room for rounding
-        raise InputError(
-            f"The segments add up to {lengths.sum():g} mm, and active_depth_mm is {active_depth_mm:g}. Give lengths in "
-            "mm that add up to it, or a number of segments."
-        )
+        problem = f"The segments add up to {lengths.sum():g} mm, and active_depth_mm is {active_depth_mm:g}"
+        raise InputError(f"{problem}. Give lengths in mm that add up to it, or a number of segments.")
     return tuple(lengths.tolist())

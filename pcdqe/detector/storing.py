@@ -7,6 +7,7 @@ from typing import Any
 from pcdqe.detector.drift import Drift
 from pcdqe.detector.geometry import ChargeCloud, Detector
 from pcdqe.materials import Material
+from pcdqe.materials.substances import Substance
 
 CLOUDS: dict[str, Any] = {"none": type(None), "gaussian": ChargeCloud, "drift": Drift}
 _PLAINLY, _AS_JSON = ("pitch_mm", "active_depth_mm", "dead_layer_mm", "foil_mm", "electrons"), ("segments", "gap_mm")
@@ -52,5 +53,5 @@ def stored_material(material: Material | None, prefix: str) -> dict[str, Any]:
 def restored_material(fields: Mapping[str, Any], prefix: str) -> Material | None:
     """The material that `stored_material` described."""
     composition = json.loads(fields[f"{prefix}_composition"])
-    name, density = fields[prefix], fields[f"{prefix}_density_g_cm3"]
-    return Material._of(name, density, tuple(map(int, composition)), tuple(composition.values())) if density else None
+    substance = Substance(fields[prefix], tuple(map(int, composition)), tuple(map(float, composition.values())), None)
+    return Material._of(substance, density) if (density := fields[f"{prefix}_density_g_cm3"]) else None

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xraylib
 from numpy.typing import NDArray
 from scipy.io import netcdf_file
 
@@ -15,8 +16,9 @@ from pcdqe._base import InputError, require_memory
 from pcdqe._base.paths import PathLike, as_path, reading, replacing
 from pcdqe.counts.rows import COUNT, ENTRY_CELLS, KINDS, LEVELS_PER_KEV, Rows
 from pcdqe.counts.table import CountTable
-from pcdqe.detector.storing import restored_detector, stored_detector, stored_material
-from pcdqe.materials import Material
+from pcdqe.detector.storing import restored_detector, stored_detector
+from pcdqe.materials.spelling import identify
+from pcdqe.materials.substances import Substance, from_record
 from pcdqe.version import __version__
 
 FORMAT, FORMAT_VERSION = "pcdqe response", 2
@@ -145,9 +147,11 @@ def _upgraded(attributes: Attributes) -> Attributes:
     added = {"checksummed": CHECKSUMMED_IN_VERSION_1, "is_mirrored": attributes["seed"] != "none", "is_summed": False}
     added |= {"detector_electrons": "stopped", "detector_segments": "1", "detector_gap_mm": "null"}
     for part in ("detector_sensor", "detector_foil"):
-        name, density = attributes[part], attributes[f"{part}_density_g_cm3"]
-        material = None if name == "none" else Material._of_version_1(name, density)
-        added[f"{part}_composition"] = stored_material(material, part)[f"{part}_composition"]
+        try:  # a name was a formula wherever it parses as one, as PVC and H20 do
+            substance = from_record("", xraylib.CompoundParser(name := attributes[part]), None)
+        except ValueError:
+            substance = Substance("", (), (), None) if name == "none" else identify(name)
+        added[f"{part}_composition"] = json.dumps(dict(zip(substance.elements, substance.mass_fractions, strict=True)))
     return attributes | added
 
 

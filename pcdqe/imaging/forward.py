@@ -25,7 +25,7 @@ from pcdqe.readout.lags import Multiples, row_spectrum, row_squares
 from pcdqe.readout.linear import LinearReadout, Spread, as_linear
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import incidence
-from pcdqe.spectrum.slices import absorption_edges_kev, attenuation_at, nearest, sliced
+from pcdqe.spectrum.histogram import absorption_edges_kev, attenuation_at, nearest, sliced
 
 DARK = 1e-15  # an energy with less than this share of the flat field is left out
 RESOLVED = 1e-14  # a spectral pattern with less than this share of the shadows' sum of squares is rounding error

@@ -10,7 +10,7 @@ import xraylib
 from numpy.typing import ArrayLike
 
 from pcdqe._base import Array, InputError, instance, number, numbers, shaped_numbers, warn
-from pcdqe.materials.substances import Substance, from_record, named
+from pcdqe.materials.substances import Substance, named
 
 _CROSS_SECTIONS = {
     "total": xraylib.CS_Total,
@@ -52,28 +52,17 @@ class Material:
     def __init__(self, name: str, density_g_cm3: float | None = None) -> None:
         substance = _substance(name)
         if density_g_cm3 is None and substance.density_g_cm3 is None:
-            raise InputError(
-                f"The material {name!r} reads as the formula {substance.name}, which has no single listed density. "
-                f"If that is what you mean, give one: pcdqe.Material({substance.name!r}, density_g_cm3=...)."
-            )
+            problem = f"The material {name!r} reads as the formula {substance.name}, which has no single listed density"
+            cure = f"If that is what you mean, give one: pcdqe.Material({substance.name!r}, density_g_cm3=...)"
+            raise InputError(f"{problem}. {cure}.")
         vars(self).update(substance._asdict(), density_g_cm3=_density(substance, density_g_cm3))
 
     @classmethod
-    def _of(cls, name: str, density: float, elements: Iterable[int], fractions: Iterable[float]) -> "Material":
+    def _of(cls, substance: Substance, density_g_cm3: float) -> "Material":
         """A material from its fields, whatever its name would be read as."""
-        material, density = object.__new__(cls), number("density_g_cm3", density, above=0)
-        substance = Substance(name, tuple(map(int, elements)), tuple(map(float, fractions)), density)
-        vars(material).update(substance._asdict())
+        material = object.__new__(cls)
+        vars(material).update(substance._asdict(), density_g_cm3=number("density_g_cm3", density_g_cm3, above=0))
         return material
-
-    @classmethod
-    def _of_version_1(cls, name: str, density_g_cm3: float) -> "Material":
-        """The material in a file of format version 1, which holds only its name and density."""
-        try:
-            substance = from_record(name, xraylib.CompoundParser(name), None)  # even PVC and H20 were formulas
-        except ValueError:
-            substance = _substance(name)
-        return cls._of(name, density_g_cm3, substance.elements, substance.mass_fractions)
 
     @classmethod
     def mixture(
@@ -98,7 +87,7 @@ class Material:
             density_g_cm3 = float(1 / np.sum(shares / densities))
         label = " + ".join(f"{100 * share:.6g}% {part.name}" for part, share in zip(parts, shares, strict=True))
         mixed = _mixed(label if name is None else instance("name", name, str, "'phantom'"), parts, shares, None)
-        return cls._of(mixed.name, _density(mixed, density_g_cm3), mixed.elements, mixed.mass_fractions)
+        return cls._of(mixed, _density(mixed, density_g_cm3))
 
     @classmethod
     def solution(
@@ -115,7 +104,7 @@ class Material:
         that: give its measured ``density_g_cm3``, and the solvent makes up the rest.
         """
         mixed = _solution(solute, mg_per_ml, solvent, density_g_cm3)
-        return cls._of(mixed.name, _density(mixed, None), mixed.elements, mixed.mass_fractions)
+        return cls._of(mixed, _density(mixed, None))
 
     def attenuation_per_mm(self, energies_kev: ArrayLike, interaction: str = "total") -> Array:
         """The linear attenuation coefficient μ in 1/mm, in the shape of ``energies_kev``.

@@ -116,8 +116,6 @@ def require_separable(fisher: Array, ideal: Array, basis: Materials, counts: Arr
             "detector has one bin, so it needs an exposure for each material: pass a list of spectra, as in dual kVp"
         )
     else:
-        cause = (
-            "they all respond to the materials alike. Spread the thresholds over the spectrum, give exposures that "
-            "differ more, or use fewer materials"
-        )
+        cause = "they all respond to the materials alike. Spread the thresholds over the spectrum, "
+        cause += "give exposures that differ more, or use fewer materials"
     raise InputError(f"The bins cannot separate the basis ({names}): {cause}.")

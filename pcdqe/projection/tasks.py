@@ -91,11 +91,9 @@ def monoenergetic_dqe(
 def with_last(basis: Materials, wanted: Material) -> Materials:
     """The basis, with the material to quantify moved to its end."""
     if wanted not in basis:
-        names = ", ".join(member.name for member in basis)
-        namesake = any(member.name == wanted.name for member in basis)
-        raise InputError(
-            f"The material to quantify, {wanted.name}, is not in the basis ({names})"
-            f"{' with the same density' if namesake else ''}. Give a basis that holds it, or choose one of these."
-        )
+        held = f"the basis ({', '.join(member.name for member in basis)})"
+        held += " with the same density" if any(member.name == wanted.name for member in basis) else ""
+        cure = "Give a basis that holds it, or choose one of these"
+        raise InputError(f"The material to quantify, {wanted.name}, is not in {held}. {cure}.")
     index = basis.index(wanted)
     return (*basis[:index], *basis[index + 1 :], wanted)

@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from pcdqe._base import Array, InputError, frozen, number, warn
-from pcdqe.counts.rows import LEVELS_PER_KEV, SMALLEST_COUNT_KEV
+from pcdqe.counts.collection import SMALLEST_COUNT_KEV
+from pcdqe.counts.rows import LEVELS_PER_KEV
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Reading
 from pcdqe.readout.linear import LinearReadout

@@ -63,9 +63,8 @@ def multiplicity(bins: BinnedResponse, photons: Array) -> Multiplicity:
 
     moments = np.sum(list(in_threads(moments_at, np.flatnonzero(photons))), axis=0)
     if moments[0, 0] == 0:
-        raise InputError(
-            f"This spectrum makes no count above the threshold of {bins.thresholds_kev[0]:g} keV. Lower it."
-        )
+        threshold = bins.thresholds_kev[0]
+        raise InputError(f"This spectrum makes no count above the threshold of {threshold:g} keV. Lower it.")
     result = estimate(lambda m: np.column_stack([m, m[:, 1] ** 2 / m[:, 2]]), moments)
     return Multiplicity(*result.value.tolist(), *result.error.tolist())
 

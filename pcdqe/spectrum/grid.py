@@ -11,8 +11,7 @@ import numpy as np
 
 from pcdqe._base import Array, frozen, instance, warn
 from pcdqe.materials import Material, Materials
-from pcdqe.spectrum.histogram import END_REACH_KEV, Spectrum
-from pcdqe.spectrum.slices import absorption_edges_kev, attenuation_at, nearest, sliced
+from pcdqe.spectrum.histogram import END_REACH_KEV, Spectrum, absorption_edges_kev, attenuation_at, nearest, sliced
 
 SHARP_REACH_KEV = 0.15
 AT_STAKE = 0.03  # the share of a task's information that may hang on photons far from any simulated energy
@@ -51,10 +50,8 @@ def check_lines(spectrum: Spectrum, energies_kev: Array, *detector: Material | N
         simulated = energies_kev[nearest(energies_kev, line)]
         edges = absorption_edges_kev(tuple(filter(None, detector)))
         if np.searchsorted(edges, line) != np.searchsorted(edges, simulated):
-            warn(
-                f"The line at {line:g} keV takes the response at {simulated:g} keV, across an absorption edge of the "
-                f"detector. Simulate with {line:g} among the energies_kev."
-            )
+            fault = f"across an absorption edge of the detector. Simulate with {line:g} among the energies_kev"
+            warn(f"The line at {line:g} keV takes the response at {simulated:g} keV, {fault}.")
 
 
 @functools.lru_cache(maxsize=128)

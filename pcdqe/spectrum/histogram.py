@@ -1,16 +1,17 @@
-"""X-ray spectra: photons in bins of energy."""
+"""X-ray spectra: photons in bins of energy, which are cut into slices where attenuation jumps."""
 
+import contextlib
 import functools
 import math
 import os
 from dataclasses import dataclass
 
 import numpy as np
+import xraylib
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, increasing, number, numbers
-from pcdqe.materials import DATA_RANGE_KEV, Material, as_material
-from pcdqe.spectrum.slices import absorption_edges_kev, attenuation_at, nearest, sliced
+from pcdqe._base import Array, InputError, Integers, frozen, increasing, number, numbers
+from pcdqe.materials import DATA_RANGE_KEV, Material, Materials, as_material
 from pcdqe.spectrum.tube import HIGHEST_KVP, tube_histogram
 
 TOLERATED_SHARE = 0.01  # of a spectrum's photons may lie beyond the simulated energies
@@ -110,10 +111,7 @@ class Spectrum:
         """
         from pcdqe.spectrum.reading.reader import read_spectrum
 
-        edges_kev, photons = read_spectrum(
-            path, energy_unit=energy_unit, energies=energies, per_kev=per_kev, columns=columns, decimal=decimal
-        )
-        return cls(edges_kev, photons)
+        return cls(*read_spectrum(path, energy_unit, energies, per_kev, columns, decimal))
 
     @property
     def energies_kev(self) -> Array:
@@ -188,3 +186,39 @@ class Spectrum:
         first = np.searchsorted(np.cumsum(self.photons), 1e-4 * self.total)
         low, high = max(math.floor(self.edges_kev[first]), 1), math.ceil(self.edges_kev[lit[-1] + 1])
         return f"Simulate with energies_kev=range({low}, {high + 1})."
+
+
+@functools.lru_cache(maxsize=64)
+def absorption_edges_kev(materials: Materials) -> Array:
+    """The K, L and M edges of the materials' elements, in increasing order."""
+    edges = []
+    for z in {z for material in materials for z in material.elements}:
+        for shell in range(xraylib.M5_SHELL + 1):
+            with contextlib.suppress(ValueError):  # a light atom lacks the shell
+                edges.append(xraylib.EdgeEnergy(z, shell))
+    return frozen(np.sort(edges))
+
+
+def sliced(edges_kev: Array, photons: Array, cuts_kev: Array) -> tuple[Array, Array, Integers]:
+    """Cut bins at ``cuts_kev``. Returns each slice's central energy, its photons, and the bin that it came from."""
+    cuts = np.setdiff1d(cuts_kev[(cuts_kev > edges_kev[0]) & (cuts_kev < edges_kev[-1])], edges_kev)
+    places = np.searchsorted(edges_kev, cuts)
+    edges, origin = np.insert(edges_kev, places, cuts), np.insert(np.arange(photons.size), places - 1, places - 1)
+    widths = np.diff(edges_kev)[origin]
+    shares = np.divide(np.diff(edges), widths, out=np.ones(widths.size), where=widths > 0)  # a line stays whole
+    return (edges[:-1] + edges[1:]) / 2, photons[origin] * shares, origin
+
+
+def nearest(energies_kev: Array, kev: Array) -> Integers:
+    """For each of ``kev``, the index of the nearest of the increasing ``energies_kev``."""
+    return np.searchsorted((energies_kev[:-1] + energies_kev[1:]) / 2, kev)
+
+
+def attenuation_at(material: Material, kev: Array) -> Array:
+    """μ in 1/mm. Photons beyond the data, under 0.11 keV or over 800, are given the value at its end."""
+    return _attenuation(material, np.clip(kev, *DATA_RANGE_KEV).tobytes())
+
+
+@functools.lru_cache(maxsize=64)
+def _attenuation(material: Material, kev: bytes) -> Array:
+    return frozen(material.attenuation_per_mm(np.frombuffer(kev)))

@@ -9,9 +9,8 @@ import xraylib
 
 INNER_SHELLS = ("K", "L1", "L2", "L3")  # numbered 0 to 3, as in xraylib
 SOFTEST_PHOTON_KEV = 1.0  # fluorescence below this travels a few µm at most, and is absorbed on the spot
-_SHELLS = [
-    f"{letter}{n}" for letter, size in zip("LMNOPQ", (3, 5, 7, 7, 5, 3), strict=True) for n in range(1, size + 1)
-]
+_SUBSHELLS = {"L": 3, "M": 5, "N": 7, "O": 7, "P": 5, "Q": 3}
+_SHELLS = [f"{letter}{n + 1}" for letter, size in _SUBSHELLS.items() for n in range(size)]
 _GROUPS = ("O", "P", "N67", "O45", "P23", "P45")  # xraylib gives some lines' rates only as a group, and never twice
 _COSTER_KRONIG = {"L1": {"FL12": "L2", "FL13": "L3", "FLP13": "L3"}, "L2": {"FL23": "L3"}}
 

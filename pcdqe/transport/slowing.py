@@ -28,14 +28,9 @@ _WAVES = 80
 _RADIUS_MM = 2.81794e-12  # the classical radius of the electron
 _AVOGADRO = 6.02214e23
 
-COLLISION = np.dtype(
-    [
-        ("per_mm", "f4"),
-        ("loss_share", "f4"),  # of the electron's energy, on average
-        ("cosine", "f4", ANGLES),  # equally likely
-        ("reach_mm", "f4"),  # three standard deviations of where the electron stops, along any axis
-    ]
-)
+# How many there are; the share of its energy that the electron loses on average; equally likely cosines; and three
+# standard deviations of where it stops, along any axis
+COLLISION = np.dtype([("per_mm", "f4"), ("loss_share", "f4"), ("cosine", "f4", ANGLES), ("reach_mm", "f4")])
 Collisions = NDArray[np.void]  # [row, medium] of COLLISION
 
 

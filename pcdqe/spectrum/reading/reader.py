@@ -1,7 +1,7 @@
 """From a file's table to the bins of a spectrum, asking for a keyword wherever the file leaves a doubt."""
 
 import re
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +20,7 @@ WIDEST_BIN_KEV = 20.0  # photons at energies that are farther apart than this ar
 
 
 def read_spectrum(
-    path: PathLike,
-    energy_unit: str | None,
-    energies: str | None,
-    per_kev: bool | None,
-    columns: Sequence[int | str] | None,
-    decimal: str | None,
+    path: PathLike, energy_unit: str | None, energies: str | None, per_kev: Any, columns: Any, decimal: str | None
 ) -> tuple[Array, Array]:
     """The edges in keV and the photons of a file's bins. See :meth:`pcdqe.Spectrum.read`."""
     if energy_unit is not None:
