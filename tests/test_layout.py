@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -39,6 +41,34 @@ def test_a_room_imports_only_from_those_above_it(module):
 
 def test_there_is_no_circle_of_imports_not_even_a_lazy_one():
     assert set(graphlib.TopologicalSorter({module: imports(module) for module in TREES}).static_order()) == set(TREES)
+
+
+def after(code):
+    """The package's modules that a new process has loaded after some code."""
+    listing = "print(*(name.removeprefix('pcdqe.') for name in sys.modules if name.startswith('pcdqe.')))"
+    done = subprocess.run(
+        [sys.executable, "-c", f"import sys, pcdqe\n{code}\n{listing}"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return set(done.stdout.split())
+
+
+def test_the_papers_path_is_short_and_loads_none_of_the_additions():
+    loaded = after(
+        "response = pcdqe.simulate(pcdqe.Detector.edge_on_silicon(), photons_per_energy=100)\n"
+        "pcdqe.projection_dqe(response.binned([5, 30, 60], 1.6), pcdqe.Spectrum.tube(120).through('water', 300))"
+    )
+    additions = ("drift", "pileup", "matrix", "integration", "summing", "imaging", "frequency", "files", "reading")
+    assert not [name for name in loaded if any(word in name for word in additions)]
+    sources = [SOURCES.get(name) or SOURCES[f"{name}.__init__"] for name in loaded if not name.startswith("_base")]
+    assert sum(source.count("\n") for source in sources) < 3500
+
+
+def test_what_loads_on_demand_is_reached_from_the_package_alone():
+    names = "Drift, bins.Spread, frequency.mtf, projection.crlb, response.CountSpectrum, transport.tracks.Tracks"
+    reach = "\n".join(f"pcdqe.{name}" for name in names.split(", "))
+    assert "imaging.scan" in after(f"assert 'Scan' in dir(pcdqe)\n{reach}\nfrom pcdqe import *\nScan")
+    assert not any(hasattr(pcdqe, name) for name in ("Nothing", "a.b", "(", "__wrapped__"))
 
 
 def test_few_modules_lie_loose():

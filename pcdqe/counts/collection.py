@@ -25,8 +25,9 @@ def pixels_per_cloud(detector: Detector, highest_kev: float) -> float:
     width = min(1 + 2 * REACH * sigma_mm / detector.pitch_mm, 1e9)
     pixels = width if detector.edge_on else width**2
     if pixels > MOST_PIXELS_PER_CLOUD:
-        problem = f"At {highest_kev:g} keV the charge cloud has σ = {sigma_mm:.3g} mm, and covers more than"
-        raise InputError(f"{problem} {MOST_PIXELS_PER_CLOUD} pixels of {detector.pitch_mm:g} mm. {cure}")
+        problem = f"At {highest_kev:g} keV the charge cloud has σ = {sigma_mm:.3g} mm"
+        covers = f"covers more than {MOST_PIXELS_PER_CLOUD} pixels of {detector.pitch_mm:g} mm"
+        raise InputError(f"{problem}, and {covers}. {cure}")
     return pixels
 
 
@@ -95,6 +96,11 @@ def _photon(piece: np.record) -> np.int64:
 
 
 @inline(**ARITHMETIC)
+def _same_channel(one: np.record, other: np.record) -> bool:
+    return (one.key == other.key) & (one.segment == other.segment)
+
+
+@inline(**ARITHMETIC)
 def _add_up(pieces: Pieces, slots: Work) -> None:
     """Move each piece's charge to the first piece of the same photon and channel, which a hash table finds."""
     bits = 4
@@ -107,7 +113,7 @@ def _add_up(pieces: Pieces, slots: Work) -> None:
         piece = pieces[p]
         mixed = (piece.key + (np.uint64(piece.segment) << np.uint64(8))) * np.uint64(0x9E3779B97F4A7C15)
         slot = mixed >> np.uint64(64 - bits)
-        while (at := slots[slot]) != empty and ((pieces[at].key != piece.key) | (pieces[at].segment != piece.segment)):
+        while slots[slot] != empty and not _same_channel(pieces[slots[slot]], piece):
             slot = (slot + np.uint64(1)) & mask
         if slots[slot] == empty:
             slots[slot] = p

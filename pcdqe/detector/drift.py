@@ -126,8 +126,10 @@ class Drift(Cloud):
         if self.bias_v < depleting_v:
             warn(f"{across} leaves a part with no field, and Drift ignores that. It needs over {depleting_v:.3g} V.")
         if self.bias_v > STRONGEST_V_MM * thickness_mm:
-            cure = f"Stay below {STRONGEST_V_MM * thickness_mm:.3g} V."
-            warn(f"At {across}, the carriers' speed saturates. Drift ignores that, so clouds are too narrow. {cure}")
+            warn(
+                f"At {across}, the carriers' speed saturates. Drift ignores that, so its clouds are too narrow. "
+                f"Stay below {STRONGEST_V_MM * thickness_mm:.3g} V."
+            )
         if self.temperature_c > listed.get("warmest_c", math.inf):
             warn(f"{sensor.name} conducts at {self.temperature_c:g} °C, which Drift ignores. Use temperature_c=-196.")
 

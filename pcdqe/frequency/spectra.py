@@ -10,6 +10,7 @@ from pcdqe.counts.batches import Curve, Estimate, estimate
 from pcdqe.counts.rows import ENTRY_CELLS
 from pcdqe.readout.base import EMPTY
 from pcdqe.readout.linear import LinearReadout, as_linear
+from pcdqe.readout.waves import cross_spectrum, over_counts, transfer
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import incidence
 
@@ -82,7 +83,7 @@ def transfer_function(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm:
     lit = incidence(spectrum, as_linear("transfer_function", bins).energies_kev)
     require_resolved(bins, frequencies := checked_frequencies(frequency_per_mm))
     ones = np.ones((1, lit.photons.size))
-    return over_frequencies([bins], frequencies, lambda f: estimate(np.asarray, bins.transfer(lit, ones, f)[..., 0]))
+    return over_frequencies([bins], frequencies, lambda f: estimate(np.asarray, transfer(bins, lit, ones, f)[..., 0]))
 
 
 def mtf(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm: ArrayLike = (0, 0)) -> Estimate:
@@ -92,11 +93,11 @@ def mtf(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm: ArrayLike = (
     """
     lit = incidence(spectrum, as_linear("mtf", bins).energies_kev)
     require_resolved(bins, frequencies := checked_frequencies(frequency_per_mm))
-    counts, ones = bins.mean_estimates(lit)[:, None], np.ones((1, lit.photons.size))
+    counts, ones = over_counts(bins, lit, bins.reading.mean), np.ones((1, lit.photons.size))
     filled = counts[0] > EMPTY
 
     def modulation(block: Array) -> Estimate:
-        ratio = estimate(np.divide, bins.transfer(lit, ones, block)[..., 0] * filled, np.where(filled, counts, 1))
+        ratio = estimate(np.divide, transfer(bins, lit, ones, block)[..., 0] * filled, np.where(filled, counts, 1))
         return Estimate(np.abs(ratio.value), np.where(filled, ratio.error, np.inf))
 
     return as_curve("MTF", over_frequencies([bins], frequencies, modulation), frequencies)
@@ -111,4 +112,4 @@ def noise_power_spectrum(bins: LinearReadout, spectrum: Spectrum, frequency_per_
     """
     lit = incidence(spectrum, as_linear("noise_power_spectrum", bins).energies_kev)
     frequencies = checked_frequencies(frequency_per_mm)
-    return over_frequencies([bins], frequencies, lambda f: estimate(np.asarray, bins.cross_spectrum(lit, f)))
+    return over_frequencies([bins], frequencies, lambda f: estimate(np.asarray, cross_spectrum(bins, lit, f)))

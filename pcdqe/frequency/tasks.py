@@ -16,6 +16,7 @@ from pcdqe.projection.dqe import Information, Readouts, Spectra, information, me
 from pcdqe.projection.fisher import Basis, adjoint, as_basis, fisher_estimates
 from pcdqe.projection.tasks import with_last
 from pcdqe.readout.linear import LinearReadout, as_linear
+from pcdqe.readout.waves import cross_spectrum_times, transfer
 
 
 def _of_fisher(task: str, function: Callable[[Inexact], Inexact], found: Information, frequencies: Array) -> Estimate:
@@ -32,8 +33,8 @@ def _of_fisher(task: str, function: Callable[[Inexact], Inexact], found: Informa
     def at(block: Array) -> Estimate:
         parts = []  # for each exposure, the estimates of F(f) = J(f)ᴴ W(f)⁻¹ J(f), and their bias
         for bins, lit in zip(spatial, (exposure.incidence for exposure in found.exposures), strict=True):
-            jacobian = -bins.transfer(lit, lit.attenuation, block)
-            parts.append(fisher_estimates(jacobian @ found.change, *bins.cross_spectrum_times(lit, block)))
+            jacobian = -transfer(bins, lit, lit.attenuation, block)
+            parts.append(fisher_estimates(jacobian @ found.change, *cross_spectrum_times(bins, lit, block)))
         fisher, bias = (mean_over(found.exposures, each) for each in zip(*parts, strict=True))
         return estimate(function, fisher, bias=bias)
 

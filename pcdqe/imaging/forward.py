@@ -19,10 +19,11 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, Inexact, InputError, flag, instance, zeros
 from pcdqe.imaging.scan import Part, Scan
 from pcdqe.materials import Material, as_material
-from pcdqe.projection.fisher import Basis, as_basis, require_separable, separable, to_relative
+from pcdqe.projection.fisher import Basis, as_basis, require_separable, to_relative
 from pcdqe.readout.base import require_counts
 from pcdqe.readout.lags import Multiples, row_spectrum, row_squares
 from pcdqe.readout.linear import LinearReadout, Spread, as_linear
+from pcdqe.readout.passes import widest_offsets
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import incidence
 from pcdqe.spectrum.histogram import absorption_edges_kev, attenuation_at, nearest, sliced
@@ -60,7 +61,7 @@ class ForwardModel:
         self.geometry, self.beam = scan.geometry(pitch_mm), scan.flat_field(pitch_mm)
         lit = incidence(self.beam, bins.energies_kev, self.basis)
         self.lit, self._ideal_fisher = np.flatnonzero(lit.photons > DARK), lit.ideal
-        self.change = to_relative(lit.ideal) if separable(lit.ideal) else np.eye(len(self.basis))
+        self.change = to_relative(lit.ideal)
         if ideal:
             materials = (*self.basis, as_material("water"), *(each for part in self.parts for each in part if each))
             self.energies_kev, self.photons, attenuation = ideal_bins(self.beam, bins.energies_kev, materials)
@@ -78,7 +79,7 @@ class ForwardModel:
         self.flat_counts = self.photons @ self.mean + self.false_counts
         self.flat_jacobian = -(self.photons * self.attenuation) @ self.mean
         # On a row of this length, no convolution wraps onto the detector.
-        self.length = scipy.fft.next_fast_len(self.geometry.channels + max(bins._widest_offsets()), real=True)
+        self.length = scipy.fft.next_fast_len(self.geometry.channels + max(widest_offsets(bins.response)), real=True)
 
     def contrast(self, part: Part) -> Array:
         """What a part of the phantom adds to μ, by energy."""

@@ -35,6 +35,7 @@ from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis
 from pcdqe.readout.lags import FINE, row_psf_by_entry, row_spectrum
 from pcdqe.readout.linear import LinearReadout
+from pcdqe.readout.passes import require_pixel_of_incidence
 
 NODES = 2048  # steps in ν up to one half, between which T and W are interpolated
 MOST_VIEWS = 400  # in which the shadows on a place are looked up
@@ -131,7 +132,7 @@ def image_quality(
     frequencies, place = checked_frequencies(frequency_per_mm), (number("x_mm", x_mm), number("y_mm", y_mm))
     model = linearized_model(bins, scan, basis)
     require_in_image(model.geometry, *place)
-    model.bins._require_pixel_of_incidence()
+    require_pixel_of_incidence(bins.response)
     geometry, size = model.geometry, len(model.basis)
     views = slice(0, None, math.ceil(geometry.views / MOST_VIEWS) if model.parts else geometry.views)
     shares = _shares(geometry, place, frequencies.reshape(-1, 2), views)

@@ -119,9 +119,8 @@ def _filtered(sinogram: Floats, geometry: FanBeam) -> Floats:
     length, gain = _filter_spectrum(geometry)
     filtered = np.empty(sinogram.shape, np.float32)
     for views in view_blocks(len(sinogram)):
-        filtered[views] = scipy.fft.irfft(scipy.fft.rfft(sinogram[views], length) * gain, length)[
-            :, : geometry.channels
-        ]
+        spectra = scipy.fft.rfft(sinogram[views], length)
+        filtered[views] = scipy.fft.irfft(spectra * gain, length)[:, : geometry.channels]
     return filtered
 
 

@@ -73,16 +73,18 @@ class BinnedResponse(LinearReadout):
         if response.table.size == 0:
             raise InputError("This response holds no count. Simulate more photons, or energies that reach the sensor.")
         if not self.reading.stop[response.top_levels.max()]:
-            problem = f"The lowest threshold, {thresholds[0]:g} keV, is above every count: the largest is"
-            cure = "Lower the thresholds, and check that they are in keV"
-            raise InputError(f"{problem} {response.highest_count_kev:.1f} keV. {cure}.")
+            raise InputError(
+                f"The lowest threshold, {thresholds[0]:g} keV, is above every count: the largest is "
+                f"{response.highest_count_kev:.1f} keV. Lower the thresholds, and check that they are in keV."
+            )
         if noise_floor is not None:
             width_ns = 2.355 * noise_floor.shaping_time_ns  # of a pulse, at half its height
             busy = self._photons_per_s(noise_floor) * 1e-9 * width_ns / response.detector.n_segments
             if busy > BUSY:
-                cure = f"so the DQE is too high. Add pileup=pcdqe.Pileup(flux, {width_ns:.2g})"
-                problem = f"At this flux a channel gets {busy:.2g} photons in the width of one pulse"
-                warn(f"{problem}. noise_floor alone leaves out pile-up, {cure}.")
+                warn(
+                    f"At this flux a channel gets {busy:.2g} photons in the width of one pulse. noise_floor alone "
+                    f"leaves out pile-up, so the DQE is too high. Add pileup=pcdqe.Pileup(flux, {width_ns:.2g})."
+                )
 
     def _photons_per_s(self, floor: NoiseFloor) -> float:
         if floor.flux_per_mm2_s is None:

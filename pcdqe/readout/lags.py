@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, Floats, Integers, kernel, zeros
 from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.readout.linear import LinearReadout, Spread
-from pcdqe.readout.passes import add_psf
+from pcdqe.readout.passes import by_row, widest_offsets
 
 SAMPLE = 32_768  # photons that are picked at once
 FINE = 64  # steps across a pixel, and steps in a frequency of one cycle per pixel
@@ -35,7 +35,7 @@ def row_spectrum(offsets: Integers, values: Array, length: int) -> NDArray[np.co
 
 def row_sums(bins: LinearReadout, photons: Array, factors: Array, weights: Array, by_entry: bool) -> RowSums:
     """For ``photons[energy]``, ``factors[l, energy]`` and ``weights[k, bin]``. False counts are left out."""
-    response, reach, sums = bins.response, max(bins._widest_offsets()), len(weights)
+    response, reach, sums = bins.response, max(widest_offsets(bins.response)), len(weights)
     mean, square = bins.reading.mean @ weights.T, np.einsum("lj,kj,mj->lkm", bins.reading.square, weights, weights)
     shape, cure = (response.batches, 2 * reach + 1, sums), "Use fewer materials."
     signal, pairs = zeros((*shape, len(factors)), cure), zeros((*shape, sums), cure)
@@ -54,12 +54,13 @@ def row_sums(bins: LinearReadout, photons: Array, factors: Array, weights: Array
 def row_psf_by_entry(bins: LinearReadout, psf: Spread) -> Array:
     """The `_gain_by_entry` of the readout's large-row ``psf``, by (energy, frequency, bin)."""
 
-    def add(rows: Rows, *rest: object) -> None:
+    def by_distance(rows: Rows) -> Rows:
         moved = rows.copy()
         moved["column"] = (FINE * rows["column"].astype(int) + STEP[rows["entry_x"]]) % FINE**2 - FINE**2 // 2
-        add_psf(moved, *rest)
+        return moved
 
-    return _gain_by_entry(bins, psf.offsets, psf.values, bins._by_row(add, FINE**2 // 2, bin_axes=1).values)
+    _, fine = by_row(bins.response, bins.reading, False, by_distance, reach=FINE**2 // 2)
+    return _gain_by_entry(bins, psf.offsets, psf.values, fine)
 
 
 def _gain_by_entry(bins: LinearReadout, offsets: Integers, signal: Array, fine: Array) -> Array:
@@ -91,11 +92,10 @@ def _add_counts(
         levels[batch, level] += weight
         for k in range(sums):
             for factor in range(factors.size):
-                signal[batch, middle + column, k, factor] += mean[level, k] * factors[factor]
+                added = mean[level, k] * factors[factor]
+                signal[batch, middle + column, k, factor] += added
                 if fine.size:
-                    fine[batch, (FINE * column + STEP[rows[r].entry_x]) % FINE**2, k, factor] += (
-                        mean[level, k] * factors[factor]
-                    )
+                    fine[batch, (FINE * column + STEP[rows[r].entry_x]) % FINE**2, k, factor] += added
         for other in range(start, r):
             offset = middle + rows[other].column - column
             for k in range(sums):
@@ -105,15 +105,12 @@ def _add_counts(
 
 def row_squares(bins: LinearReadout, only_singles: bool) -> Spread:
     """The large-row PSF of the square of what each count adds, for all counts or for those without a partner."""
-    bins._require_pixel_of_incidence()
+
+    def chosen(rows: Rows) -> Rows:
+        return rows.compress(np.bincount(rows["photon"])[rows["photon"]] == 1) if only_singles else rows
+
     squared = bins.reading._replace(mean=bins.reading.square)
-
-    def add(rows: Rows, _: object, *rest: object) -> None:
-        add_psf(
-            rows.compress(np.bincount(rows["photon"])[rows["photon"]] == 1) if only_singles else rows, squared, *rest
-        )
-
-    return bins._by_row(add, bins._widest_offsets()[0], bin_axes=1)
+    return Spread(*by_row(bins.response, squared, False, chosen), bins.thresholds_kev)
 
 
 class Sample(NamedTuple):

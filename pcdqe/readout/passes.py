@@ -1,47 +1,89 @@
-"""The passes over a response's table. Each kernel takes the rows of one energy, and adds to arrays that it is given.
+"""Passes over a table, by energy and by place. A kernel takes one energy's rows, and adds to arrays that it is given.
 
 A mean is a sum over counts. A second moment is a sum over ordered pairs of one photon's counts, in which a count also
 pairs with itself. Noise is drawn for each count separately, so two counts add the product of their means, while one
 count adds the mean of its square, and to the diagonal alone.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, frozen, in_threads, inline, kernel
+from pcdqe._base import Array, InputError, Integers, frozen, in_threads, inline, integer, kernel, zeros
 from pcdqe.counts.rows import KINDS, Rows
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Reading
 
 
-class LevelHistograms(NamedTuple):
-    """How often each level occurs."""
+def level_histograms(counts: CountTable) -> tuple[Integers, Integers]:
+    """How often each level occurs: among all counts by (energy, kind), and as a photon's largest by (energy)."""
 
-    by_kind: NDArray[np.uint32]  # [energy, kind, level]: among all counts
-    largest: NDArray[np.uint32]  # [energy, level]: as a photon's largest count
-
-
-def level_histograms(counts: CountTable) -> LevelHistograms:
-    """The histograms of a table's levels, at each incident energy."""
-
-    def count() -> LevelHistograms:
+    def count() -> tuple[Integers, Integers]:
         by_kind = np.zeros((counts.energies_kev.size, len(KINDS), counts.levels), np.uint32)
         largest = np.zeros((counts.energies_kev.size, counts.levels), np.uint32)
         list(in_threads(lambda e: _add_levels(counts.rows(e), by_kind[e], largest[e]), range(len(largest))))
-        return LevelHistograms(frozen(by_kind), frozen(largest))
+        return frozen(by_kind), frozen(largest)
 
     return counts.cached("levels", count)
 
 
-@inline
-def end_of_photon(rows: Rows, start: int) -> int:
-    """The row after the last count of the photon whose counts begin at ``start``."""
-    stop = start + 1
-    while stop < rows.size and rows[stop].photon == rows[start].photon:
-        stop += 1
-    return stop
+def by_level(counts: CountTable) -> Array:
+    """The counts of one incident photon, by (energy, level)."""
+    return level_histograms(counts)[0].sum(axis=1) / counts.photons[:, None]
+
+
+def second_moment(counts: CountTable, bins: Reading) -> Array:
+    """K by (energy, bin, bin)."""
+    moments = zeros((counts.energies_kev.size, *bins.mean.shape[1:] * 2), "Use fewer bins.")
+    squares = by_level(counts) @ bins.square
+
+    def fill(e: int) -> None:
+        _add_pairs(counts.rows(e), bins, moments[e])
+        moments[e] = (moments[e] + moments[e].T) / counts.photons[e] + np.diag(squares[e])
+
+    list(in_threads(fill, range(len(moments))))
+    return moments
+
+
+def by_pixel(counts: CountTable, bins: Reading, photons: Array, reach: int, pairs: bool) -> tuple[Integers, Array]:
+    """The offsets, and the PSF or the autocovariance of the ``pairs`` by (x, y, ...), for ``photons[energy]``."""
+    add, reach = _kernel_for(counts, pairs), integer("reach", reach, at_least=0)
+    values = zeros((2 * reach + 1,) * 2 + bins.mean.shape[1:] * (1 + pairs), "Use a smaller reach or fewer bins.")
+    for e in np.flatnonzero(photons):
+        add(counts.rows(e), bins, photons[e] / counts.photons[e], False, values)
+    return np.arange(-reach, reach + 1), values
+
+
+def by_row(
+    counts: CountTable, bins: Reading, pairs: bool, edit: Callable[[Rows], Rows] = np.asarray, reach: int | None = None
+) -> tuple[Integers, Array]:
+    """The same by (energy, x, ...), of each energy's rows after an ``edit``. By default it holds all the tails."""
+    add, reach = _kernel_for(counts, pairs), widest_offsets(counts)[pairs] if reach is None else reach
+    values = zeros((counts.energies_kev.size, 2 * reach + 1, 1, *bins.mean.shape[1:] * (1 + pairs)), "Use fewer bins.")
+    energies = range(len(values))
+    list(in_threads(lambda e: add(edit(counts.rows(e)), bins, 1 / counts.photons[e], True, values[e]), energies))
+    return np.arange(-reach, reach + 1), values[:, :, 0]
+
+
+def _kernel_for(counts: CountTable, pairs: bool) -> Callable[..., None]:
+    if not pairs:
+        require_pixel_of_incidence(counts)
+    return _add_autocovariance if pairs else _add_psf
+
+
+def require_pixel_of_incidence(counts: CountTable) -> None:
+    """Refuse a table whose columns and rows do not count from where each photon entered."""
+    if not counts.has_pixel_of_incidence:
+        raise InputError(
+            "The PSF needs the pixel that each photon entered, and these deposits come from a beam that is not on "
+            "pixel (0, 0) alone. Import them with entry points, or set origin_mm to the one pixel that was lit."
+        )
+
+
+def widest_offsets(counts: CountTable) -> list[int]:
+    """The most columns between a count and its pixel of incidence, and between two counts of one photon."""
+    return counts.cached("offsets", lambda: np.max(list(in_threads(_widest, counts.rows_by_energy())), 0).tolist())
 
 
 @kernel
@@ -57,7 +99,7 @@ def _add_levels(rows: Rows, by_kind: NDArray[np.uint32], largest: NDArray[np.uin
 
 
 @kernel
-def add_pairs(rows: Rows, bins: Reading, products: Array) -> None:
+def _add_pairs(rows: Rows, bins: Reading, products: Array) -> None:
     """``products[j, k]`` of the unordered pairs whose lower count is in bin j and whose higher is in bin k."""
     by_lower = np.zeros_like(bins.mean)
     start = top = 0
@@ -81,7 +123,7 @@ def _place(out: Array, column: int, row: int, sum_rows: bool) -> tuple[int, int,
 
 
 @kernel
-def add_psf(rows: Rows, bins: Reading, weight: float, sum_rows: bool, out: Array) -> None:
+def _add_psf(rows: Rows, bins: Reading, weight: float, sum_rows: bool, out: Array) -> None:
     """``out[x, y, j]`` of the counts in each pixel and bin. The pixel of incidence is the middle one."""
     for count in rows:
         x, y, inside = _place(out, count.column, count.row, sum_rows)
@@ -91,34 +133,31 @@ def add_psf(rows: Rows, bins: Reading, weight: float, sum_rows: bool, out: Array
 
 
 @kernel
-def add_autocovariance(rows: Rows, bins: Reading, weight: float, sum_rows: bool, out: Array) -> None:
+def _add_autocovariance(rows: Rows, bins: Reading, weight: float, sum_rows: bool, out: Array) -> None:
     """``out[x, y, j, k]`` of the pairs with a count in bin j, and one in bin k at each offset from it."""
-    start = 0
-    while start < rows.size:
-        stop = end_of_photon(rows, start)
-        for a in range(start, stop):
-            for b in range(start, stop):
-                one, other = rows[a], rows[b]
-                x, y, inside = _place(out, np.int64(other.column) - one.column, np.int64(other.row) - one.row, sum_rows)
-                if not inside:
+    start = stop = 0
+    for a, one in enumerate(rows):
+        start = a if a == stop else start
+        while stop < rows.size and rows[stop].photon == one.photon:
+            stop += 1
+        for b in range(start, stop):
+            other = rows[b]
+            x, y, inside = _place(out, np.int64(other.column) - one.column, np.int64(other.row) - one.row, sum_rows)
+            if not inside:
+                continue
+            for j in range(bins.first[one.level], bins.stop[one.level]):
+                if a == b:
+                    out[x, y, j, j] += weight * bins.square[one.level, j]
                     continue
-                for j in range(bins.first[one.level], bins.stop[one.level]):
-                    if a == b:
-                        out[x, y, j, j] += weight * bins.square[one.level, j]
-                        continue
-                    for k in range(bins.first[other.level], bins.stop[other.level]):
-                        out[x, y, j, k] += weight * bins.mean[one.level, j] * bins.mean[other.level, k]
-        start = stop
+                for k in range(bins.first[other.level], bins.stop[other.level]):
+                    out[x, y, j, k] += weight * bins.mean[one.level, j] * bins.mean[other.level, k]
 
 
 @kernel
-def widest_offsets(rows: Rows) -> tuple[int, int]:
-    """The most columns between a count and its pixel of incidence, and between two counts of one photon."""
-    from_entry = between = start = 0
-    while start < rows.size:
-        stop = end_of_photon(rows, start)
-        low = high = int(rows[start].column)
-        for r in range(start, stop):
-            low, high = min(low, rows[r].column), max(high, rows[r].column)
-        from_entry, between, start = max(from_entry, -low, high), max(between, high - low), stop
+def _widest(rows: Rows) -> tuple[int, int]:
+    from_entry = between = low = high = 0
+    for r in range(rows.size):
+        column, goes_on = int(rows[r].column), r > 0 and rows[r].photon == rows[r - 1].photon
+        low, high = (min(low, column), max(high, column)) if goes_on else (column, column)
+        from_entry, between = max(from_entry, abs(column)), max(between, high - low)
     return from_entry, between

@@ -60,6 +60,10 @@ class Pileup:
                 raise InputError(f"summing_time_ns cannot exceed the dead time. Make it {self.dead_time_ns:g} or less.")
 
 
+class _Undefined(InputError, AttributeError):
+    """A refusal that ``hasattr`` understands too."""
+
+
 class MeasuredSpectrum(Spectrum):
     """Counts for one incident photon, against their measured energy."""
 
@@ -106,7 +110,7 @@ class PiledUpResponse(Readout):
     def __getattr__(self, name: str) -> NoReturn:
         if not name.startswith("_") and hasattr(BinnedResponse, name):
             cure = "Use bins.mean_counts(spectrum) or bins.measured_spectrum(spectrum), or leave out pileup"
-            raise InputError(f"Bins with pile-up have no {name}: what a photon does depends on the whole beam. {cure}.")
+            raise _Undefined(f"Bins with pile-up have no {name}: what a photon does depends on the whole beam. {cure}.")
         raise AttributeError(f"A PiledUpResponse has no attribute {name!r}.")
 
     @property

@@ -17,13 +17,18 @@ from pcdqe._base import Array, Inexact, Integers, frozen, in_threads, inline, ke
 from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Reading
+from pcdqe.readout.linear import LinearReadout
+from pcdqe.readout.moments import single_histograms
+from pcdqe.spectrum.grid import Incidence
 
 TERMS_AT_ONCE = 10_000_000  # a table with many more is sorted piece by piece, and again for each call
+MANY_BINS = 350  # for more, a stack of cross-spectra at one frequency is too large
 GRID_WASTE = 3  # frequencies are filled up to a grid if that makes at most this many times as many
 
 # x and y are pixel × ENTRY_CELLS + entry cell. A count's `other` is its energy's index; a pair's is its second level.
 TERM = np.dtype([("x", "i4"), ("y", "i4"), ("level", "u2"), ("other", "u2"), ("energy", "u2"), ("batch", "u2")])
 Terms = NDArray[np.void]
+Operator = tuple[Inexact, Callable[[Inexact], Inexact]]  # the whole's W, and what turns w into each estimate's W w
 Wave = tuple[Array, Array, Array, Array]  # cos and sin, by [pixel + reach, frequency] and then by [cell, frequency]
 
 
@@ -171,32 +176,47 @@ def _estimates(parts: Inexact, response: CountTable, photons: Array) -> Inexact:
     return np.concatenate([parts.sum(axis=0, keepdims=True), parts / shares[:, None, None, None]])
 
 
-def count_sums(response: CountTable, bins: Reading, photons: Array, factors: Array, cycles: Array) -> Inexact:
-    """Σ_E photons(E) factors[k](E) T_j(f, E), shape (1 + batches, frequencies, j, k). No factor may be negative.
+def over_counts(bins: LinearReadout, lit: Incidence, by_level: Array) -> Array:
+    """The sum of ``by_level[level, bin]`` over one photon's counts, shape (estimates, 1, bins)."""
+    singles = single_histograms(bins.response, lit.photons, lit.slopes)[:, 0]
+    return (singles @ by_level[: singles.shape[1]])[:, None]
 
-    ``cycles`` holds pairs of frequencies in cycles per pitch. A photon entered anywhere in its cell, not at the center,
-    and the mean of a wave over the cell is its central value times the cell's sinc.
+
+def transfer(bins: LinearReadout, lit: Incidence, factors: Array, frequencies: Array) -> Inexact:
+    """Σ_E q(E) factors[k](E) T_j(f, E), shape (estimates, frequencies, j, k). No factor may be negative.
+
+    ``frequencies`` holds pairs of cycles per mm. A photon entered anywhere in its cell, not at the center, and the mean
+    of a wave over the cell is its central value times the cell's sinc.
     """
-    by_energy = np.array(factors.T, order="C")
-    every = np.zeros(len(by_energy), np.uint32)
+    response, cycles = bins.response, frequencies * bins.response.detector.pitch_mm
+    by_energy, every = np.array(factors.T, order="C"), np.zeros(factors.shape[1], np.uint32)
     others = Reading(*(frozen(array) for array in (by_energy, by_energy, every, every + len(factors))))
-    parts = _sums(response, bins, others, photons, cycles, pairs=False)
-    return _estimates(parts, response, photons) * np.sinc(cycles / ENTRY_CELLS).prod(axis=1)[:, None, None]
+    parts = _sums(response, bins.reading, others, lit.photons, cycles, pairs=False)
+    return _estimates(parts, response, lit.photons) * np.sinc(cycles / ENTRY_CELLS).prod(axis=1)[:, None, None]
 
 
-def pair_sums(response: CountTable, bins: Reading, photons: Array, cycles: Array) -> Inexact:
-    """The cross-spectrum that pairs of different counts make, shape (1 + batches, frequencies, j, k)."""
-    parts = _sums(response, bins, bins, photons, cycles - cycles.round(), pairs=True)
-    return _estimates(parts + parts.conj().swapaxes(2, 3), response, photons)
+def cross_spectrum(bins: LinearReadout, lit: Incidence, frequencies: Array) -> Inexact:
+    """W(f), shape (estimates, frequencies, bins, bins). Each count with itself makes white noise."""
+    response, cycles = bins.response, frequencies * bins.response.detector.pitch_mm
+    parts = _sums(response, bins.reading, bins.reading, lit.photons, cycles - cycles.round(), pairs=True)
+    power = _estimates(parts + parts.conj().swapaxes(2, 3), response, lit.photons)
+    white = over_counts(bins, lit, bins.reading.square) + bins.false_variance(lit.spectrum)
+    np.einsum("...jj->...j", power)[...] += white
+    return power
 
 
-def pair_operator(
-    response: CountTable, bins: Reading, photons: Array, cycles: Array
-) -> tuple[Inexact, Callable[[Inexact], Inexact]]:
-    """`pair_sums` at one frequency, for bins too many for a stack: the whole's, and what gives each estimate times w.
+def cross_spectrum_times(readout: LinearReadout, lit: Incidence, frequencies: Array) -> Operator:
+    """All that a Fisher matrix needs of `cross_spectrum`.
 
-    The pairs stay in a sparse matrix over levels for each batch, which meets the bins only in a product.
+    With bins too many for a stack, the pairs stay in a sparse matrix over levels for each batch, which meets the bins
+    only in a product.
     """
+    if len(frequencies) > 1 or readout.thresholds_kev.size < MANY_BINS:
+        stack = cross_spectrum(readout, lit, frequencies)
+        return stack[0], stack.__matmul__
+    response, bins, photons = readout.response, readout.reading, lit.photons
+    cycles = frequencies[0] * response.detector.pitch_mm
+    white = over_counts(readout, lit, bins.square) + readout.false_variance(lit.spectrum)
     shape, scale = (len(bins.mean),) * 2, photons / response.photons
     parts = [scipy.sparse.csr_array(shape) for _ in range(response.batches)]
     for batches, _ in _pieces(response, pairs=True):
@@ -206,10 +226,10 @@ def pair_operator(
             parts[batch] += scipy.sparse.coo_array((wave, (terms["level"], terms["other"])), shape)
 
     def times(weights: Inexact) -> Inexact:
-        by_level = bins.mean @ weights
+        by_level = bins.mean @ weights[0]
         products = np.array([[part @ by_level + part.T.conj() @ by_level] for part in parts])
-        return bins.mean.T @ _estimates(products, response, photons)
+        return bins.mean.T @ _estimates(products, response, photons) + white[..., None] * weights
 
     by_level = scipy.sparse.csr_array(bins.mean)
     one_way = by_level.T @ (sum(parts) @ by_level).toarray()
-    return one_way + one_way.conj().T, times
+    return (one_way + one_way.conj().T + np.diag(white[0, 0]))[None], times

@@ -6,7 +6,7 @@ import pytest
 import pcdqe
 from pcdqe import frequency, paper
 from pcdqe.frequency import spectra
-from pcdqe.readout import linear, waves
+from pcdqe.readout import waves
 
 PITCH = 0.5
 SLAB = pcdqe.Detector.face_on("CdTe", pitch_mm=PITCH, cloud=None)
@@ -142,7 +142,7 @@ def test_sums_match_their_definitions_with_all_of_the_tails(f):
 def test_the_path_for_many_bins_gives_the_same_fisher_matrix_and_errors(silicon, mirrored, monkeypatch):
     bins = dataclasses.replace(silicon, is_mirrored=mirrored).binned([3, 9, 30, 55], 1.6)
     stacked = frequency.fisher_matrix(bins, TWO_LINES, frequency_per_mm=(-0.13, 2.4))
-    monkeypatch.setattr(linear, "MANY_BINS", 2)
+    monkeypatch.setattr(waves, "MANY_BINS", 2)
     lean = frequency.fisher_matrix(bins, TWO_LINES, frequency_per_mm=(-0.13, 2.4))
     np.testing.assert_allclose(lean.value, stacked.value, rtol=1e-9)
     np.testing.assert_allclose(lean.error, stacked.error, rtol=1e-4)

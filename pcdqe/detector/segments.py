@@ -1,0 +1,3 @@
+"""Forwards a released path to `pcdqe.detector.geometry`."""
+
+from pcdqe.detector.geometry import Segments as Segments

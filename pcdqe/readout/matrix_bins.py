@@ -1,0 +1,3 @@
+"""Forwards a released path to `pcdqe.readout.matrix`."""
+
+from pcdqe.readout.matrix import MatrixBins as MatrixBins
