@@ -104,6 +104,7 @@ def exported(module: str) -> list[Entry]:
     package = importlib.import_module(module)
     own = [name for node in ast.parse(inspect.getsource(package)).body if (name := defined_name(node))]
     names = [name for name in getattr(package, "__all__", own) if not name.startswith("_")]
+    names = sorted(names) if hasattr(package, "__all__") else names
     return [Entry(module, name, getattr(package, name)) for name in names]
 
 

@@ -147,12 +147,17 @@ def _upgraded(attributes: Attributes) -> Attributes:
     added = {"checksummed": CHECKSUMMED_IN_VERSION_1, "is_mirrored": attributes["seed"] != "none", "is_summed": False}
     added |= {"detector_electrons": "stopped", "detector_segments": "1", "detector_gap_mm": "null"}
     for part in ("detector_sensor", "detector_foil"):
-        try:  # a name was a formula wherever it parses as one, as PVC and H20 do
-            substance = from_record("", xraylib.CompoundParser(name := attributes[part]), None)
-        except ValueError:
-            substance = Substance("", (), (), None) if name == "none" else identify(name)
-        added[f"{part}_composition"] = json.dumps(dict(zip(substance.elements, substance.mass_fractions, strict=True)))
+        added[f"{part}_composition"] = json.dumps(_composition_in_version_1(attributes[part]))
     return attributes | added
+
+
+def _composition_in_version_1(name: str) -> dict[int, float]:
+    """A name was a formula wherever it parses as one, as PVC and H20 do."""
+    try:
+        substance = from_record(name, xraylib.CompoundParser(name), None)
+    except ValueError:
+        substance = Substance(name, (), (), None) if name == "none" else identify(name)
+    return dict(zip(substance.elements, substance.mass_fractions, strict=True))
 
 
 def _held(attributes: Attributes) -> dict[str, tuple[str | None, str, str, str]]:

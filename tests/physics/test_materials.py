@@ -11,6 +11,8 @@ import xraylib
 
 import pcdqe
 from pcdqe import InputError, Material
+from pcdqe.detector.storing import restored_material
+from pcdqe.files import netcdf
 
 pytestmark = pytest.mark.filterwarnings("error")
 KEV = np.array([20.0, 40.0, 100.0])
@@ -194,6 +196,7 @@ def test_energies_that_are_no_numbers_are_refused(energies):
 
 @pytest.mark.parametrize("name", ["PVC", "H20", "CsI(Tl)", "CaSO4.2H2O", "ICe", "Pa", "CdTe", "Lung (ICRP)"])
 def test_a_name_in_a_file_of_version_1_keeps_the_meaning_that_it_had(name):
-    stored = Material._of_version_1(name, 2330)
+    fields = {"seed": "0", "detector_sensor": name, "detector_sensor_density_g_cm3": 2330, "detector_foil": "none"}
+    stored = restored_material(netcdf._upgraded(fields), "detector_sensor")
     assert (stored.name, stored.density_g_cm3) == (name, 2330)
     assert per_gram(stored) == pytest.approx(xraylibs(name), rel=1e-5)
