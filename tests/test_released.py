@@ -45,9 +45,10 @@ def parameters(value):
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_released_name_takes_every_call_that_it_took(name):
-    before, now = RELEASED[name], parameters(resolve(name))
+    before, found = RELEASED[name], resolve(name)
     if before is None:
         return  # a constant, a field or a property, which has just been found
+    now = parameters(found)
     positional = [each for each, kind, _ in before if kind in POSITIONAL]
     assert [each for each, kind, _ in now if kind in POSITIONAL][: len(positional)] == positional
     kinds, defaults = {each: kind for each, kind, _ in now}, {each: default for each, _, default in now}
