@@ -134,7 +134,7 @@ def test_ctrl_c_stops_a_simulation_and_its_threads(monkeypatch, request):
 
     def interrupted(detector, seed, chunk):
         begun.append(chunk)
-        if chunk.first == 5 * CHUNK:
+        if chunk[1] == 5 * CHUNK:
             _thread.interrupt_main()
         return count_chunk(detector, seed, chunk)
 
