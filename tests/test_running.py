@@ -148,3 +148,20 @@ def test_ctrl_c_stops_a_simulation_and_its_threads(monkeypatch, request):
 def test_importing_the_package_loads_no_plotting_or_file_library():
     code = "import sys, pcdqe; print(*{'matplotlib', 'spekpy', 'xarray', 'pandas', 'uproot'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_blas_has_one_thread_within_our_threads_and_its_own_again_however_they_end():
+    def blas(_=None):
+        return max(each["num_threads"] for each in running._libraries().select(user_api="blas").info())
+
+    if numba.get_num_threads() == 1 or not running._libraries().select(user_api="blas").info():
+        pytest.skip("It takes two cores, and a BLAS whose threads can be set.")
+    with running._libraries().limit(limits=2, user_api="blas"):
+        one, other = running.in_threads(blas, range(99)), running.in_threads(blas, range(99))
+        assert next(one) == next(other) == 1
+        one.close()  # the first to begin is the first to end
+        assert set(other) == {1}
+        assert blas() == 2
+        with pytest.raises(ZeroDivisionError):
+            list(running.in_threads(lambda n: 1 / n, range(3)))
+        assert blas() == 2

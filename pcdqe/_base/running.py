@@ -1,17 +1,24 @@
 """Long work: on several cores with its results in order, and with a bar while the user waits."""
 
+import contextlib
+import functools
 import sys
+import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 T = TypeVar("T")
 R = TypeVar("R")
 DELAY_S = 2.0
+
+_libraries, _lock = functools.cache(ThreadpoolController), threading.Lock()
+_limits: list[Any] = []  # one for each pool that is at work. The first knows the user's own setting
 
 
 def is_watched() -> bool:
@@ -42,10 +49,23 @@ def in_order(pool: Executor, function: Callable[[T], R], items: Iterable[T], ahe
             future.cancel()
 
 
+@contextlib.contextmanager
+def _blas_on_one_thread() -> Iterator[None]:
+    """Threads of BLAS's own would compete with ours, and spin while they wait. That doubles a scan's time."""
+    with _lock:
+        _limits.append(None if _limits else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if first := _limits.pop():
+                first.restore_original_limits()
+
+
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
     """Yield ``function(item)`` in order, computed on numba's number of threads. Ctrl-C stops it between items."""
     if (threads := numba.get_num_threads()) == 1:
         yield from map(function, items)
         return
-    with ThreadPoolExecutor(threads) as pool:
+    with _blas_on_one_thread(), ThreadPoolExecutor(threads) as pool:
         yield from in_order(pool, function, items, ahead=4 * threads)

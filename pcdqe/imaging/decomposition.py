@@ -1,13 +1,12 @@
 """Material decomposition: from the counts of a ray to the path lengths of the basis materials."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, Floats, Inexact, InputError, kernel
+from pcdqe._base import Array, Floats, InputError, kernel
 from pcdqe.imaging.forward import ForwardModel
 
 MOST_STEPS = 60
@@ -80,7 +79,7 @@ def maximum_likelihood(model: ForwardModel, counts: Array, beam: Array) -> tuple
         for taken in range(MOST_STEPS):
             expected, jacobian = sums[..., 0, :] + model.false_counts, sums[..., 1:, :]
             step = apply_gain(gain_of(expected, jacobian, strict=False), counts[active] - expected)
-            size = np.abs(_product(step, depths)).max(axis=1)
+            size = np.abs(step.astype(np.float32) @ depths).max(axis=1)
             # Where a step would change the counts by more than their sum, the linearization misleads, and it is cut.
             change = np.abs(np.einsum("...kj,...k->...j", jacobian, step)).sum(axis=-1) / expected.sum(axis=-1)
             paths[active] += step / np.maximum(change, max(taken / FULL_STEPS, 1))[:, None]
@@ -88,17 +87,10 @@ def maximum_likelihood(model: ForwardModel, counts: Array, beam: Array) -> tuple
             active = active[size >= CONVERGED]
             if not active.size:
                 break
-            photons = np.exp(_product(paths[active], depths))
+            photons = np.exp(paths[active].astype(np.float32) @ depths)
             photons *= beams if beams.ndim == 1 else beams[active]
-            sums = _product(photons, products).reshape(active.size, len(factors), -1)
+            sums = (photons @ products).reshape(active.size, len(factors), -1)
     return paths, failed
-
-
-def _product(a: Inexact, b: Floats) -> NDArray[Any]:
-    """``a @ b`` in single precision, in pieces too small for BLAS to start threads that would hold up ours."""
-    rows = 1 + 2**17 // b.size
-    pieces = np.resize(a.astype(np.float32, copy=False), (1 + len(a) // rows, rows, len(b)))
-    return (pieces @ b).reshape(-1, b.shape[1])[: len(a)]
 
 
 def tail_correction(model: ForwardModel) -> Callable[[Array], Array]:
