@@ -64,8 +64,6 @@ def _blas_on_one_thread() -> Iterator[None]:
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:
     """Yield ``function(item)`` in order, computed on numba's number of threads. Ctrl-C stops it between items."""
-    if (threads := numba.get_num_threads()) == 1:
-        yield from map(function, items)
-        return
-    with _blas_on_one_thread(), ThreadPoolExecutor(threads) as pool:
-        yield from in_order(pool, function, items, ahead=4 * threads)
+    threads = numba.get_num_threads()
+    with _blas_on_one_thread(), ThreadPoolExecutor(threads) as pool:  # with one thread too, so that sums round alike
+        yield from map(function, items) if threads == 1 else in_order(pool, function, items, ahead=4 * threads)
