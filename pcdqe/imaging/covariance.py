@@ -19,7 +19,7 @@ from pcdqe.imaging.forward import ForwardModel, Rays
 from pcdqe.imaging.geometry import over_blocks
 from pcdqe.imaging.noise import Shadows, stream, transmitted
 from pcdqe.imaging.scan import Scan
-from pcdqe.projection.fisher import Basis
+from pcdqe.projection.fisher import Basis, extreme_tasks
 from pcdqe.readout.lags import Sample
 from pcdqe.readout.linear import LinearReadout
 
@@ -41,13 +41,9 @@ def over_lags(correlation: Array, offsets: Integers, values: Array) -> Array:
 
 
 def task_dqes(covariance: Array, ideal: Array, change: Array) -> Array:
-    """`pcdqe.projection.equations.density_and_spectral_dqe` for covariances in relative units, with its digits kept.
-
-    With C = L Lᵀ, the tasks are the first right singular vectors of (``change`` L)⁻ᵀ and of ``change`` L.
-    """
+    """`pcdqe.projection.equations.density_and_spectral_dqe` for covariances in relative units, with its digits kept."""
     root = np.linalg.cholesky(covariance)
-    factors = np.linalg.inv(change).T @ (inverse := np.linalg.inv(root).mT), change @ root
-    tasks = inverse @ np.stack([np.linalg.svd(factor).Vh[..., 0, :] for factor in factors], axis=-1)
+    tasks = extreme_tasks(np.linalg.inv(root).mT, root, change)
     return (tasks * (ideal @ tasks)).sum(axis=-2)
 
 
