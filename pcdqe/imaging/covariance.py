@@ -42,8 +42,7 @@ def over_lags(correlation: Array, offsets: Integers, values: Array) -> Array:
 
 def task_dqes(covariance: Array, ideal: Array, change: Array) -> Array:
     """`pcdqe.projection.equations.density_and_spectral_dqe` for covariances in relative units, with its digits kept."""
-    root = np.linalg.cholesky(covariance)
-    tasks = extreme_tasks(np.linalg.inv(root).mT, root, change)
+    tasks = extreme_tasks(np.linalg.inv(covariance), covariance, change)
     return (tasks * (ideal @ tasks)).sum(axis=-2)
 
 

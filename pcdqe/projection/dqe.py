@@ -12,7 +12,7 @@ from pcdqe.projection.fisher import (
     Basis,
     TaskDQE,
     as_basis,
-    extreme_dqe,
+    extreme_tasks,
     fisher_estimates,
     require_separable,
     to_relative,
@@ -92,5 +92,10 @@ def projection_dqe(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "
     tasks take such lists in the same way.
     """
     found = information(bins, spectrum, as_basis(basis), relative=True)
-    dqe = estimate(lambda fisher: extreme_dqe(fisher, found.change), found.fisher, bias=found.bias)
+
+    def ratios(fisher: Array) -> Array:
+        """`equations.density_and_spectral_dqe` without its rounding errors: the ideal bound is 1 in these units."""
+        return (extreme_tasks(fisher, np.linalg.inv(fisher), found.change) ** 2).sum(axis=-2)
+
+    dqe = estimate(ratios, found.fisher, bias=found.bias)
     return TaskDQE(*dqe.value.tolist(), *dqe.error.tolist())

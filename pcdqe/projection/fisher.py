@@ -84,19 +84,15 @@ def _to_relative(rows: tuple[tuple[float, ...], ...]) -> Array:
     return frozen(scale[:, None] * np.triu(np.linalg.inv(np.linalg.cholesky(ideal * scale * scale[:, None])).T))
 
 
-def extreme_tasks(root: NDArray[np.floating], covariance_root: NDArray[np.floating], change: Array) -> Array:
-    """The density and the spectral task as columns L a, from Tᵀ F T = L Lᵀ: the ``root`` L, L⁻ᵀ and the ``change`` T.
+def extreme_tasks(fisher: Inexact, bound: Inexact, change: Array) -> Array:
+    """The density and the spectral task as columns, scaled to a variance of 1. All is relative, under ``change``.
 
-    F = G Gᵀ with G = T⁻ᵀL. An eigenvector of F is G a, for a right singular vector a of G, and its DQE is |L a|².
+    Rounding spoils the least eigenvector of a matrix, so they are the greatest of F and of C, in mm.
     """
-    factors = np.linalg.inv(change).T @ root, change @ covariance_root  # of F, and of C
-    return root @ np.stack([np.linalg.svd(factor).Vh[..., 0, :] for factor in factors], axis=-1)
-
-
-def extreme_dqe(relative_fisher: Array, change: Array) -> Array:
-    """`equations.density_and_spectral_dqe` without its rounding errors, from Tᵀ F T and the ``change`` T."""
-    root = np.linalg.cholesky(relative_fisher)
-    return (extreme_tasks(root, np.linalg.inv(root).mT, change) ** 2).sum(axis=-2)
+    back = np.linalg.inv(change)
+    sizes, directions = np.linalg.eigh([back.T @ fisher @ back, change @ bound @ change.T])
+    density, spectral = directions[..., -1:] / np.sqrt(sizes[..., -1:, None])
+    return np.concatenate([fisher @ back @ density, change.T @ spectral], axis=-1)
 
 
 def separable(fisher: Array) -> NDArray[np.bool_]:

@@ -50,7 +50,7 @@ class IntegratedResponse(LinearReadout):
         kev = np.arange(self.response.levels)[:, None] / LEVELS_PER_KEV
         variance = kev / (self.light_per_kev or np.inf) + (self.light_spread * kev) ** 2
         first = np.zeros(len(kev), np.uint32)
-        return Reading(frozen(kev), kev**2 + variance, frozen(first), frozen(first + 1))
+        return Reading(frozen(kev), frozen(kev**2 + variance), frozen(first), frozen(first + 1))
 
     @property
     def false_counts(self) -> Array:

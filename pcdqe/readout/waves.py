@@ -18,7 +18,7 @@ from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Reading
 from pcdqe.readout.linear import LinearReadout
-from pcdqe.readout.moments import single_histograms
+from pcdqe.readout.moments import over_counts
 from pcdqe.spectrum.grid import Incidence
 
 TERMS_AT_ONCE = 10_000_000  # a table with many more is sorted piece by piece, and again for each call
@@ -176,12 +176,6 @@ def _estimates(parts: Inexact, response: CountTable, photons: Array) -> Inexact:
     return np.concatenate([parts.sum(axis=0, keepdims=True), parts / shares[:, None, None, None]])
 
 
-def over_counts(bins: LinearReadout, lit: Incidence, by_level: Array) -> Array:
-    """The sum of ``by_level[level, bin]`` over one photon's counts, shape (estimates, 1, bins)."""
-    singles = single_histograms(bins.response, lit.photons, lit.slopes)[:, 0]
-    return (singles @ by_level[: singles.shape[1]])[:, None]
-
-
 def transfer(bins: LinearReadout, lit: Incidence, factors: Array, frequencies: Array) -> Inexact:
     """Σ_E q(E) factors[k](E) T_j(f, E), shape (estimates, frequencies, j, k). No factor may be negative.
 
@@ -200,7 +194,7 @@ def cross_spectrum(bins: LinearReadout, lit: Incidence, frequencies: Array) -> I
     response, cycles = bins.response, frequencies * bins.response.detector.pitch_mm
     parts = _sums(response, bins.reading, bins.reading, lit.photons, cycles - cycles.round(), pairs=True)
     power = _estimates(parts + parts.conj().swapaxes(2, 3), response, lit.photons)
-    white = over_counts(bins, lit, bins.reading.square) + bins.false_variance(lit.spectrum)
+    white = over_counts(response, lit, bins.reading.square)[:, None, :, 0] + bins.false_variance(lit.spectrum)
     np.einsum("...jj->...j", power)[...] += white
     return power
 
@@ -216,7 +210,7 @@ def cross_spectrum_times(readout: LinearReadout, lit: Incidence, frequencies: Ar
         return stack[0], stack.__matmul__
     response, bins, photons = readout.response, readout.reading, lit.photons
     cycles = frequencies[0] * response.detector.pitch_mm
-    white = over_counts(readout, lit, bins.square) + readout.false_variance(lit.spectrum)
+    white = over_counts(response, lit, bins.square)[:, None, :, 0] + readout.false_variance(lit.spectrum)
     shape, scale = (len(bins.mean),) * 2, photons / response.photons
     parts = [scipy.sparse.csr_array(shape) for _ in range(response.batches)]
     for batches, _ in _pieces(response, pairs=True):
