@@ -19,6 +19,7 @@ _WHOLE = r"(\d+|[1-9]\d{0,2}([,' \u202f]\d{3})+(?![eEdD]))"  # bare, or in group
 _NUMBER = re.compile(rf"[-+]?({_WHOLE}(\.\d*)?|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _SWAP_MARKS, _TO_PYTHON = str.maketrans(".,", ",."), str.maketrans("dD", "ee", f",' {NARROW_SPACE}")
 _MISSING = re.compile(r"[-+?–—.*]*|[-+]?(nan|inf(inity)?|∞)|n/?a|n\.a\.|null|none|missing|#[\w/]+[!?]|#n/a|#{3,}", re.I)
+_COMMENT = re.compile(r"(?<=\d)[ \t]+(#|//|%)(?![A-Z/0]+[!?]|N/A|#).+")
 _UNIT_AFTER_A_NUMBER = re.compile(r'(?<=\d) ?([km]?ev(?=$|[\s",;|])|%(?=\s*$|[\t",;|]))', re.I)
 
 
@@ -81,12 +82,12 @@ def is_remark(line: str) -> bool:
     text = line.lstrip(' \t"')
     if text.startswith(("#", "%", "//", "!", "```")):
         return not re.match(r"#([A-Z/0]+[!?]|N/A)", text)  # a spreadsheet's error
-    return not any(character.isalnum() for character in text)
+    return not any(map(str.isalnum, text))
 
 
 def split(line: str, separator: str) -> list[str]:
     """The cells of a line, without their quotes, their padding and any comment at the end."""
-    line = re.sub(r"(?<=\d)[ \t]+(#|//|%)(?![A-Z/0]+[!?]|N/A|#).+", "", line)
+    line = _COMMENT.sub("", line)
     if separator == SPACES:
         cells = re.findall(r'"[^"]*"|[^ \t]+', line.rstrip(",; \t"))
         if len(cells) == 1:

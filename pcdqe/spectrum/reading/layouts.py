@@ -155,12 +155,14 @@ def _gps_macro(file: Table) -> Table | None:
 def _egsnrc(file: Table) -> Table | None:
     """A title; the count, lowest edge and mode (per bin, per MeV, lines or samples); then pairs in MeV."""
     for i, (number, line) in enumerate(file.lines[:2]):
-        head, rows = _numbers(line), list(takewhile(lambda row: _numbers(row[1]), file.lines[i + 1 :]))
+        if len(head := _numbers(line)) not in (2, 3) or not head[0].isdigit():
+            continue
+        rows = list(takewhile(lambda row: _numbers(row[1]), file.lines[i + 1 :]))
         if i == 1 and head[:-1] == [str(len(rows))]:  # an older file has no mode
             head.append("0")
         first = _numbers(rows[0][1]) if rows else []
-        is_a_head = len(head) == 3 and head[0].isdigit() and head[2] in ("0", "1", "2", "3")
-        if is_a_head and first and len(first) % 2 == 0 and 0 <= float(head[1]) <= float(first[0]) < 1:
+        has_mode = head[2:] in (["0"], ["1"], ["2"], ["3"])
+        if has_mode and first and len(first) % 2 == 0 and 0 <= float(head[1]) <= float(first[0]) < 1:
             points, mode = _points(file, rows), int(head[2])
             _require_count(file, number, float(head[0]), len(points), "an EGSnrc")
             if mode >= 2:
@@ -171,7 +173,8 @@ def _egsnrc(file: Table) -> Table | None:
 
 def _gate_user_spectrum(file: Table) -> Table | None:
     """The mode and the lowest edge, then pairs in MeV. The modes are lines, a histogram per MeV, and samples."""
-    head, *rows = [_numbers(line) for _, line in file.lines] or [[]]
+    rows = (_numbers(line) for _, line in file.lines)
+    head = next(rows, [])
     if head[:-1] not in (["1"], ["2"], ["3"]) or max((float(row[0]) for row in rows if row), default=1) >= 1:
         return None
     points = _points(file, file.lines[1:])

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +60,7 @@ class Table:
     upper_edge: int | None = None  # a second column of energies, where the first holds the lower edges
     width: int | None = None  # a column whose name says that it holds the bins' widths
     names: list[str] = field(default_factory=list)
+    _value: Callable[[str, str], float | None] = field(default_factory=lambda: cache(cells.value))  # parses a cell once
 
     @cached_property
     def lines(self) -> list[tuple[int, str]]:
@@ -82,7 +84,7 @@ class Table:
 
     def peek(self, column: int) -> Array:
         """A column's numbers, with NaN where there is none."""
-        return np.array([cells.value(row[column], self.decimal) for row in self.rows], dtype=np.float64)
+        return np.array([self._value(row[column], self.decimal) for row in self.rows], dtype=np.float64)
 
     def read(self, column: int, what: str) -> Array:
         """A column's numbers, which must all be there and have only one reading."""
@@ -109,7 +111,8 @@ def in_columns(file: Table, *, edges: bool) -> Table:
     separator = cells.find_separator(file.text)
     lines = [Line(n, cells.split(line.rstrip(",;| \t"), separator)) for n, line in file.lines[:MAX_COLUMNS]]
     numeric = [line for line in lines if len(line.numeric) > 1]
-    rows = [row for row in numeric if 2 * len(row.numeric) > max(len(other.numeric) for other in numeric)]
+    most = max((len(line.numeric) for line in numeric), default=0)
+    rows = [row for row in numeric if 2 * len(row.numeric) > most]
     labeled = all(0 not in row.numeric for row in rows)
     starts = [min(row.numeric) if labeled and separator == cells.SPACES else int(labeled) for row in rows]
     labels = [" ".join(row.cells[:start]) for row, start in zip(rows, starts, strict=True)]
