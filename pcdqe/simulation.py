@@ -9,15 +9,13 @@ from contextlib import closing
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, in_order, in_threads, progress, require_memory, scratch
+from pcdqe._base import Array, in_order, in_threads, progress, require_memory
 from pcdqe._base.errors import InputError, instance, integer, numbers
 from pcdqe.counts.collection import counts_from, photons_at_once
-from pcdqe.counts.rows import BLOCK, COUNT, DEPOSIT, ENERGY_RANGE_KEV, MOST_ENERGIES, MOST_PHOTONS, Merged
+from pcdqe.counts.rows import BLOCK, COUNT, ENERGY_RANGE_KEV, MOST_ENERGIES, MOST_PHOTONS, Merged
 from pcdqe.detector import Detector
 from pcdqe.response import Response
-from pcdqe.transport.bank import BANK, stream_key
-from pcdqe.transport.electrons import physics_of
-from pcdqe.transport.loop import transport
+from pcdqe.transport.loop import deposits_of
 
 TASKS_AHEAD = 1000  # chunks submitted to an executor at a time
 PILOT_ENERGIES = 5
@@ -80,12 +78,7 @@ def _checked_energies(energies_kev: Iterable[float]) -> Array:
 
 
 def _count_chunk(detector: Detector, seed: int, chunk: Chunk) -> Merged:
-    (kev, first, photons), banks, sizes = chunk, scratch("banks", 4, BANK), np.empty(4, np.int64)
-    entry, room, size = np.empty((photons, 2), np.uint8), 64 if detector.electrons == "all" else 8, -1
-    while size < 0:  # room for so many deposits a photon is nearly always enough
-        deposits, room = scratch("deposits", room * (photons + BLOCK), DEPOSIT), 4 * room
-        size = transport(kev, stream_key(seed, kev), first, physics_of(detector), banks, sizes, deposits, entry)
-    return counts_from(deposits[:size], entry, detector, first)
+    return counts_from(*deposits_of(detector, seed, *chunk), detector, first=chunk[1])
 
 
 def _gather(

@@ -101,12 +101,12 @@ def test_a_dask_workers_error_reaches_the_caller(client):
         def fail(*arguments):
             raise ZeroDivisionError("on a worker")
 
-        simulation.kept, simulation.transport = simulation.transport, fail
+        simulation.kept, simulation.deposits_of = simulation.deposits_of, fail
 
     def mend_transport():
         from pcdqe import simulation
 
-        simulation.transport = simulation.kept
+        simulation.deposits_of = simulation.kept
 
     client.run(break_transport)
     try:

@@ -14,7 +14,7 @@ from pcdqe.counts.table import CountTable
 from pcdqe.detector import Detector
 from pcdqe.files import placement
 from pcdqe.files.fluorescence import FluorescenceCheck
-from pcdqe.files.placement import nearest_pixel, within_pixel
+from pcdqe.files.placement import within_pixel
 
 MOST_DEPOSITS = 2_000_000_000
 WORKING_BYTES = 200  # for each deposit of the energy in hand
@@ -228,16 +228,16 @@ class Importer:
             cure = "Check that positions are in mm, and origin_mm"
             raise InputError(f"{problem}: the limit is {FARTHEST_PIXEL:,} pixels. {cure}.")
 
-        in_first_pixel = live & (nearest_pixel(x, detector) == 0) & (nearest_pixel(y, detector) == 0)
+        in_first_pixel = live & (distance_mm < detector.pitch_mm / 2)
         self.events += int(np.count_nonzero(np.bincount(index[live])))
         self.events_in_first_pixel += int(np.count_nonzero(np.bincount(index[in_first_pixel])))
         self.largest_share = max(self.largest_share, most / incident_kev)
         self.seems_shrunk |= placement.seems_shrunk(z, labels.size, incident_kev, detector)
         deposits = np.zeros(np.count_nonzero(live), rows.DEPOSIT)
         deposits["x"], deposits["y"], deposits["kev"], deposits["photon"] = x[live], y[live], kev[live], index[live]
-        deposits["z"], deposits["track_kev"], deposits["kind"] = z[live], kev[live], rows.UNKNOWN
+        deposits["z"], deposits["track_kev"], deposits["kind"] = z[live], deposits["kev"], rows.UNKNOWN
         self.fluorescence.add(incident_kev, deposits)
-        return _collected(run, deposits[_canonical_order(deposits)], cells, detector)
+        return _collected(run, deposits.take(_canonical_order(deposits)), cells, detector)
 
     def _in_active_sensor(self, run: Run, x: Array, y: Array, z: Array) -> NDArray[np.bool_]:
         """Which deposits are in no dead layer and no foil. One outside the sensor is refused."""
@@ -286,7 +286,8 @@ def _collected(run: Run, deposits: Deposits, cells: NDArray[np.uint8], detector:
 
 
 def _joined(parts: list[Merged]) -> Merged:
-    return Merged(*map(np.concatenate, zip(*parts, strict=True)))
+    counts = np.concatenate([part.rows.view(np.uint8) for part in parts]).view(COUNT)  # bytes copy faster than fields
+    return Merged(counts, np.concatenate([part.segment for part in parts]))
 
 
 def _canonical_order(deposits: Deposits) -> NDArray[np.intp]:

@@ -3,15 +3,16 @@
 A characteristic x ray that is absorbed away from its birthplace leaves a line in the spectrum of clusters of deposits.
 """
 
+import functools
+
 import numpy as np
 import xraylib
-from numpy.typing import NDArray
 
 from pcdqe._base import Array, warn
 from pcdqe.counts.rows import Deposits
 from pcdqe.detector import Detector
 from pcdqe.files.placement import within_pixel
-from pcdqe.transport.tracks import trace
+from pcdqe.transport.loop import deposits_of
 
 CLUSTER_MM = 0.2  # wider than an electron's track, and about the path of a characteristic x ray in CdTe
 EVENTS = 20_000  # that are looked at, for each energy
@@ -39,8 +40,7 @@ class FluorescenceCheck:
             return  # an example that was made up, not simulated
         from_middle = np.median(np.abs(within_pixel(some["y"], self.detector)))
         self.beam_meets_foils &= bool(from_middle > 0.2 * self.detector.pitch_mm)
-        points = np.c_[some["x"], some["y"], some["z"]]
-        self.samples.append((incident_kev, *_clusters(some["photon"].astype(np.int64), points, some["kev"])))
+        self.samples.append((incident_kev, *_clusters(some)))
 
     def judge(self) -> None:
         """Warn of a line that is far weaker than in our own transport, beyond chance."""
@@ -52,21 +52,14 @@ class FluorescenceCheck:
             for shell, lightest in (("K", 30), ("L", 70))  # softer lines stay in their parent's cluster
             if share > 0.15 and z >= lightest
         ]
-        ours: dict[float, tuple[int, Array]] = {}
+        ours = functools.cache(lambda kev: _clusters(deposits_of(self.detector, 0, kev, 0, EVENTS)[0]))
         for z, shell in lines:
             low, high = (xraylib.LineEnergy(z, line) for line in _SHELLS[shell][1:])
             samples = [sample for sample in self.samples if sample[0] > xraylib.EdgeEnergy(z, _SHELLS[shell][0])]
             found, variance = sum((_line(clusters, low, high) for _, _, clusters in samples), np.zeros(2))
             if found > 8 * variance**0.5:
                 continue
-            expected = 0.0
-            for kev, events, _ in samples:
-                if kev not in ours:
-                    tracks = trace(self.detector, kev, EVENTS)
-                    live = (tracks.region == "active") & (tracks.deposit_kev > 0)
-                    ours[kev] = _clusters(tracks.photon[live], tracks.end_mm[live], tracks.deposit_kev[live])
-                own_events, clusters = ours[kev]
-                expected += _line(clusters, low, high)[0] * events / max(own_events, 1)
+            expected = sum(_line(ours(kev)[1], low, high)[0] * n / max(ours(kev)[0], 1) for kev, n, _ in samples)
             if found + 3 * (variance + 4) ** 0.5 < LEAST_SHARE * expected:
                 warn(
                     f"These deposits seem to lack fluorescence: the {shell} line of {xraylib.AtomicNumberToSymbol(z)} "
@@ -77,12 +70,14 @@ class FluorescenceCheck:
                 return
 
 
-def _clusters(event: NDArray[np.int64], points_mm: Array, kev: Array) -> tuple[int, Array]:
+def _clusters(deposits: Deposits) -> tuple[int, Array]:
     """The number of events, and each one's keV in each cube of a grid. Each has its own grid, so no beam is favored."""
-    shift = np.random.default_rng(0).random((EVENTS, 3))[event]
-    cube = np.floor(points_mm / CLUSTER_MM + shift).astype(np.int64) % 2**14
-    _, cluster = np.unique(event * 2**42 + cube @ [1, 2**14, 2**28], return_inverse=True)
-    return np.unique(event).size, np.bincount(cluster, kev).astype(np.float64)
+    cube = event = deposits["photon"].astype(np.int64)
+    for axis, shift in zip("xyz", np.random.default_rng(0).random((EVENTS, 3)).T, strict=True):
+        cube = cube * 2**14 + np.floor(deposits[axis] / CLUSTER_MM + shift[event]).astype(np.int64) % 2**14
+    order = np.argsort(cube, kind="stable")
+    cluster = np.cumsum(np.diff(cube[order], prepend=cube[order[:1]]) != 0)
+    return int(np.count_nonzero(np.bincount(event))), np.bincount(cluster, deposits["kev"][order]).astype(np.float64)
 
 
 def _line(clusters_kev: Array, low_kev: float, high_kev: float) -> Array:

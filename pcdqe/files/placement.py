@@ -49,14 +49,9 @@ def _axis(name: str, given: str) -> tuple[int, int]:
     return "xyz".index(text[-1]), -1 if text[0] == "-" else 1
 
 
-def nearest_pixel(coordinate_mm: Array, detector: Detector) -> Array:
-    """The number of the column or row that holds each coordinate."""
-    return np.floor(coordinate_mm / detector.pitch_mm + 0.5)
-
-
 def within_pixel(coordinate_mm: Array, detector: Detector) -> Array:
     """Each coordinate in mm from the center of its own pixel."""
-    return coordinate_mm - detector.pitch_mm * nearest_pixel(coordinate_mm, detector)
+    return coordinate_mm - detector.pitch_mm * np.floor(coordinate_mm / detector.pitch_mm + 0.5)
 
 
 def in_a_wafer(points_mm: NDArray[np.number], frame: Frame, detector: Detector) -> NDArray[np.bool_]:

@@ -4,16 +4,27 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from pcdqe._base import ARITHMETIC, kernel
-from pcdqe.counts.rows import BLOCK, ENTRY_CELLS, PHOTOELECTRIC, Deposits, Entry
-from pcdqe.transport.bank import STEP, Bank, Queued, scramble, set_energy, two_uniforms
-from pcdqe.transport.electrons import Physics, collide, free_electrons
+from pcdqe._base import ARITHMETIC, kernel, scratch
+from pcdqe.counts.rows import BLOCK, DEPOSIT, ENTRY_CELLS, PHOTOELECTRIC, Deposits, Entry
+from pcdqe.detector import Detector
+from pcdqe.transport.bank import BANK, STEP, Bank, Queued, scramble, set_energy, stream_key, two_uniforms
+from pcdqe.transport.electrons import Physics, collide, free_electrons, physics_of
 from pcdqe.transport.flight import Layers, fly
 from pcdqe.transport.interactions import interact
 from pcdqe.transport.tables import SENSOR
 
 Banks = NDArray[np.void]  # [4] of BANK: 0 and 1 take turns to hold the photons, and 2 and 3 the electrons
 Sizes = NDArray[np.int64]  # [4]: how many each holds
+
+
+def deposits_of(detector: Detector, seed: int, kev: float, first: int, photons: int) -> tuple[Deposits, Entry]:
+    """What some consecutive photons leave, and where they entered. The deposits last until this thread's next call."""
+    banks, sizes, entry = scratch("banks", 4, BANK), np.empty(4, np.int64), np.empty((photons, 2), np.uint8)
+    room, size = 64 if detector.electrons == "all" else 8, -1
+    while size < 0:  # room for so many deposits a photon is nearly always enough
+        deposits, room = scratch("deposits", room * (photons + BLOCK), DEPOSIT), 4 * room
+        size = transport(kev, stream_key(seed, kev), first, physics_of(detector), banks, sizes, deposits, entry)
+    return deposits[:size], entry
 
 
 @kernel(**ARITHMETIC)
