@@ -27,7 +27,7 @@ Unnamed = list[tuple[str, Any]]  # the user's name for each axis that has none, 
 Variables = dict[str, tuple[tuple[str, ...], Any, dict[str, str]]]  # the axes, values and attributes of each
 
 UNITS = {"_per_mm": "1/mm", "_kev": "keV", "_mm": "mm", "_um": "µm", "_ns": "ns", "_deg": "degree", "kvp": "kV"}
-ENERGY, COUNT, BIN = ("energy_kev",), ("count",), ("bin",)
+ENERGY, ROW, BIN = ("energy_kev",), ("count",), ("bin",)
 BINS, MATERIALS = ("bin", "other_bin"), ("material", "other_material")
 BYTES_PER_COUNT = 150  # in a table of 64-bit columns, and in the copy that pandas makes
 
@@ -164,7 +164,7 @@ def _contents(result: Any, unnamed: Unnamed) -> tuple[Any, ...]:
             lower, upper = result.edges_kev[:-1], result.edges_kev[1:]
             return data, _on(ENERGY, energy_kev=result.energies_kev, lower_kev=lower, upper_kev=upper)
         case Counts():
-            data = _on(COUNT, **vars(result) | {"photons": None}) | _on(COUNT, "keV", kev=result.kev)
+            data = _on(ROW, **vars(result) | {"photons": None}) | _on(ROW, "keV", kev=result.kev)
             return data | _on((), photons=result.photons), _along(count=np.arange(result.kev.size))
         case Response():
             return _of_response(result)
@@ -211,14 +211,14 @@ def _of_response(result: Response) -> tuple[Variables, Variables, dict[str, Any]
 
     table, size, pitch_mm = result.table, result.table.size, result.detector.pitch_mm
     require_memory(BYTES_PER_COUNT * size, f"A table of {size:,} counts", "Convert response.counts(kev).")
-    data = _on(COUNT, incident_kev=np.repeat(result.energies_kev, np.diff(result.starts)))
-    data |= _on(COUNT, **{name: table[name].astype(np.int64) for name in ("photon", "column", "row")})
-    data |= _on(COUNT, "keV", kev=table["level"] / LEVELS_PER_KEV)
-    data |= _on(COUNT, kind=np.array(KINDS, dtype=object)[table["kind"]])
+    data = _on(ROW, incident_kev=np.repeat(result.energies_kev, np.diff(result.starts)))
+    data |= _on(ROW, **{name: table[name].astype(np.int64) for name in ("photon", "column", "row")})
+    data |= _on(ROW, "keV", kev=table["level"] / LEVELS_PER_KEV)
+    data |= _on(ROW, kind=np.array(KINDS, dtype=object)[table["kind"]])
     if result.segment is not None:
-        data |= _on(COUNT, segment=result.segment.astype(np.int64))
+        data |= _on(ROW, segment=result.segment.astype(np.int64))
     if result.has_entry_points:
-        data |= _on(COUNT, **{f"{axis}_mm": entry_mm(table[axis], pitch_mm) for axis in ("entry_x", "entry_y")})
+        data |= _on(ROW, **{f"{axis}_mm": entry_mm(table[axis], pitch_mm) for axis in ("entry_x", "entry_y")})
     of_the_file = ("format", "format_version", "checksummed")
     about = {name: value for name, value in describe(result).items() if name not in of_the_file}
     labels = _along(count=np.arange(size), energy_kev=result.energies_kev)

@@ -1,6 +1,7 @@
 """The package keeps its shape: docs/design.md has the map."""
 
 import ast
+import collections
 import graphlib
 import subprocess
 import sys
@@ -89,3 +90,15 @@ def test_a_compiled_function_names_its_types(module):
             ast.unparse(decorator).startswith(("kernel", "inline")) for decorator in node.decorator_list
         ):
             assert "Any" not in ast.unparse(node.args), node.name
+
+
+def test_no_name_of_a_type_or_a_constant_has_two_meanings():
+    """The references are left out: they give one quantity from each of several sources."""
+    homes = collections.defaultdict(list)
+    for module in (name for name in TREES if not name.startswith("reference")):
+        for node in TREES[module].body:
+            targets = [name for each in getattr(node, "targets", ()) for name in ast.walk(each)]
+            for name in [getattr(node, "name", ""), *(getattr(each, "id", "") for each in targets)]:
+                if name[1:] and name[0].isupper():
+                    homes[name].append(module)
+    assert not {name: modules for name, modules in homes.items() if len(modules) > 1}

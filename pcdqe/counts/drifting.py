@@ -24,7 +24,7 @@ HIGHEST_KEV = ENERGY_RANGE_KEV[1]
 LUMP = 1 / 8  # of the pitch or the thickness: deposits this close induce as one, from their center of charge
 
 
-class Tables(NamedTuple):
+class Lookup(NamedTuple):
     """A detector's drift, for the kernels. Lengths are in mm."""
 
     edge_on: bool
@@ -38,7 +38,7 @@ class Tables(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def tables_of(detector: Detector) -> Tables:
+def tables_of(detector: Detector) -> Lookup:
     """The tables of a detector whose cloud is a `Drift`. Where trapping is too slight to see, ``induced`` is empty."""
     assert isinstance(detector.cloud, Drift)
     pitch, thickness, electrodes = detector.pitch_mm, drift_mm(detector), detector.cloud._electrodes(detector)
@@ -54,7 +54,7 @@ def tables_of(detector: Detector) -> Tables:
         induced = (electrodes.signal(x, x, distance) - arrived).reshape(-1, to_border.size, SIDE, to_border.size, SIDE)
         induced = induced.transpose(0, 1, 3, 2, 4).reshape(-1, to_border.size, to_border.size, SIDE * SIDE)
     arrays = sigmas_um / 1000, np.ascontiguousarray(induced, np.float32)
-    return Tables(detector.edge_on, pitch, thickness, inside, paths, detector.gain, *arrays)
+    return Lookup(detector.edge_on, pitch, thickness, inside, paths, detector.gain, *arrays)
 
 
 def drifted_pieces(deposits: Deposits, detector: Detector) -> Pieces:
@@ -88,7 +88,7 @@ def as_tracks(deposits: Deposits, detector: Detector) -> Deposits:
 
 
 @inline(**ARITHMETIC)
-def _distance(deposit: np.record, tables: Tables) -> float:
+def _distance(deposit: np.record, tables: Lookup) -> float:
     """From a deposit to the pixels, as a share of the thickness."""
     if tables.edge_on:
         from_middle = deposit.y - tables.pitch * np.floor(deposit.y * (1 / tables.pitch) + 0.5)
@@ -104,7 +104,7 @@ def _node(share: float, steps: int) -> tuple[np.uint8, float]:
 
 
 @kernel(**ARITHMETIC)
-def _widths(deposits: Deposits, tables: Tables, sigmas_mm: Array) -> None:
+def _widths(deposits: Deposits, tables: Lookup, sigmas_mm: Array) -> None:
     table = tables.sigmas
     for d in range(deposits.size):
         i, farther = _node(_distance(deposits[d], tables), STEPS)
@@ -126,7 +126,7 @@ def _may_join(new: np.record, lump: np.record, near_mm: float, channels: Channel
 
 
 @kernel(**ARITHMETIC)
-def _trap(deposits: Deposits, tables: Tables, channels: Channels, lumps: Deposits, links: Integers) -> int:
+def _trap(deposits: Deposits, tables: Lookup, channels: Channels, lumps: Deposits, links: Integers) -> int:
     """Gather the deposits into lumps, and leave in each deposit the charge that arrives. Returns the number of lumps.
 
     ``links[photon % BLOCK]`` is a photon's latest lump, and ``links[BLOCK + lump]`` the one before. All start at −1.
@@ -153,7 +153,7 @@ def _trap(deposits: Deposits, tables: Tables, channels: Channels, lumps: Deposit
 
 
 @kernel(**ARITHMETIC)
-def _induce(lumps: Deposits, clouds: Pieces, tables: Tables, channels: Channels, shares: Floats, pieces: Pieces) -> int:
+def _induce(lumps: Deposits, clouds: Pieces, tables: Lookup, channels: Channels, shares: Floats, pieces: Pieces) -> int:
     """Write the pieces of the ``clouds``, and in each block those that trapped charge induces. Returns their number."""
     size = copied = 0
     for lump in lumps:

@@ -15,7 +15,7 @@ import numpy as np
 from pcdqe._base import InputError
 
 NUMBER = re.compile(r"(?<![\w.^{])([-−+]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)( ?%)?")
-NEAR = 0.03  # a sampled answer this far from the solution's may differ only by its noise
+CLOSE = 0.03  # a sampled answer this far from the solution's may differ only by its noise
 
 
 def begin(sealed: str) -> Callable[..., None]:
@@ -44,7 +44,7 @@ def compare(printed: str, values: Any) -> str:
     lines, found = [], set()
     for number in numbers:
         same = {match.start() for match in NUMBER.finditer(printed) if _agrees(number, match, 0)}
-        is_near = any(_agrees(number, match, NEAR) for match in NUMBER.finditer(printed))
+        is_near = any(_agrees(number, match, CLOSE) for match in NUMBER.finditer(printed))
         miss = "is close to a number of the solution: noise, or rounding?" if is_near else "is not in the solution."
         lines.append(f"✓ {number:g} agrees: see below with what." if same else f"✗ {number:g} {miss}")
         found |= same

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from pcdqe._base import InputError
 
 PIXEL_RATIO = 1.5  # image pixels for each pixel of the page
-UNITS = {"per_mm": "mm⁻¹", "kev": "keV", "kvp": "kVp", "mas": "mAs", "mm": "mm", "um": "µm", "ns": "ns", "deg": "°"}
+UNIT_TEXT = {"per_mm": "mm⁻¹", "kev": "keV", "kvp": "kVp", "mas": "mAs", "mm": "mm", "um": "µm", "ns": "ns", "deg": "°"}
 _parsers: dict[type, Any] = {}  # shared by all frames: matplotlib would parse each formula anew for each figure
 
 
@@ -92,9 +92,9 @@ def _sliders(values: Mapping[str, Iterable[Any]], start: Mapping[str, Any], labe
         index = next((i for i, step in enumerate(steps) if _same(step, first)), None)
         if index is None:
             raise InputError(f"{name} cannot start at {first!r}. Choose one of: {', '.join(map(_text, steps))}.")
-        suffix = next((suffix for suffix in UNITS if name.endswith(f"_{suffix}")), "")
+        suffix = next((suffix for suffix in UNIT_TEXT if name.endswith(f"_{suffix}")), "")
         words = name.removesuffix(f"_{suffix}").replace("_", " ").capitalize()
-        texts = tuple(_text(step, UNITS.get(suffix, "")) for step in steps)
+        texts = tuple(_text(step, UNIT_TEXT.get(suffix, "")) for step in steps)
         sliders.append(Slider(name, labels.get(name, words), steps, texts, index))
     return sliders
 

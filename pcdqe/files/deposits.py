@@ -20,7 +20,7 @@ MOST_DEPOSITS = 2_000_000_000
 WORKING_BYTES = 200  # for each deposit of the energy in hand
 ENERGY_DECIMALS = 4  # incident energies that agree to 0.1 eV are one, whatever precision they were kept in
 EXCESS_ALLOWED = 1e-4  # of the incident energy, for rounding in an event's sum
-ROUNDING = 2 * float(np.finfo(np.float32).eps)  # of a coordinate: most programs write single precision
+PRECISION = 2 * float(np.finfo(np.float32).eps)  # of a coordinate: most programs write single precision
 SHARE_IN_FIRST_PIXEL = 0.6  # a beam on pixel (0, 0) leaves energy there in most of the events that leave any
 
 Photons = int | Mapping[float, int]
@@ -242,7 +242,7 @@ class Importer:
     def _in_active_sensor(self, run: Run, x: Array, y: Array, z: Array) -> NDArray[np.bool_]:
         """Which deposits are in no dead layer and no foil. One outside the sensor is refused."""
         depth, dead, real = self.detector.depth_mm, self.detector.dead_layer_mm, run.deposit_kev > 0
-        slack = ROUNDING * (np.abs(z) + abs(self.frame.origin_mm[self.frame.axes[2]])) + 1e-9
+        slack = PRECISION * (np.abs(z) + abs(self.frame.origin_mm[self.frame.axes[2]])) + 1e-9
         beyond = (np.maximum(-z, z - depth) - slack) * real
         if beyond[row := beyond.argmax()] > 0:
             raise InputError(

@@ -16,7 +16,7 @@ from pcdqe.transport.loop import deposits_of
 
 CLUSTER_MM = 0.2  # wider than an electron's track, and about the path of a characteristic x ray in CdTe
 EVENTS = 20_000  # that are looked at, for each energy
-STEP_KEV = 15.0  # between the energies that are looked at, after the first four
+SPACING_KEV = 15.0  # between the energies that are looked at, after the first four
 LEAST_SHARE = 0.4  # of a line's expected strength: tracked electrons and other atomic data weaken it less than this
 _SHELLS = {
     "K": (xraylib.K_SHELL, xraylib.KA2_LINE, xraylib.KA1_LINE),
@@ -33,7 +33,7 @@ class FluorescenceCheck:
 
     def add(self, incident_kev: float, deposits: Deposits) -> None:
         """Take one energy's deposits in the active sensor, with their photons numbered from 0."""
-        if deposits.size < 300 or (len(self.samples) > 3 and incident_kev < self.samples[-1][0] + STEP_KEV):
+        if deposits.size < 300 or (len(self.samples) > 3 and incident_kev < self.samples[-1][0] + SPACING_KEV):
             return
         some = deposits[deposits["photon"] < EVENTS]
         if (some["kev"] > 0.999 * incident_kev).all() and (some.size < 2000 or np.unique(some["z"]).size == 1):

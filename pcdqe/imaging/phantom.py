@@ -16,7 +16,7 @@ from pcdqe.imaging.geometry import FanBeam
 from pcdqe.imaging.reconstruction import checked_stack
 from pcdqe.materials import Material, as_material
 
-EMPTY = -1  # in the place of a material's index
+AIR = -1  # in the place of a material's index
 Filling = str | Material | None
 
 
@@ -68,8 +68,8 @@ class Phantom:
             raise InputError("The phantom is empty. Give at least one of its labels a material other than air.")
         for material in distinct:
             warn_of_a_solute(material, "use")
-        indices = np.array([distinct.index(each) if each in distinct else EMPTY for each in found], np.int32)
-        grid = frozen(np.pad(indices[places].reshape(given.shape), 1, constant_values=EMPTY))
+        indices = np.array([distinct.index(each) if each in distinct else AIR for each in found], np.int32)
+        grid = frozen(np.pad(indices[places].reshape(given.shape), 1, constant_values=AIR))
         vars(self).update(materials=distinct, pixel_mm=number("pixel_mm", pixel_mm, above=0), _grid=grid)
 
         # A corner is numbered after the pixel to its upper left. Borders run down, or to the right.
@@ -98,7 +98,7 @@ class Phantom:
         x, y = self._place_mm(np.arange(len(self._grid))[:, None], np.arange(self._grid.shape[1]))
         distance = np.hypot(x - x_mm, y - y_mm)
         found = np.unique(self._grid[distance <= max(diameter_mm / 2, distance.min())])
-        return {None if index == EMPTY else self.materials[index] for index in found}
+        return {None if index == AIR else self.materials[index] for index in found}
 
     def paths_mm(self, geometry: FanBeam, views: slice) -> Array:
         """The length of each ray within each material, by (view, channel, material)."""
@@ -109,7 +109,7 @@ class Phantom:
             for turn, weight in geometry.lines(distance):
                 channel = (angle - turn) / geometry.channel_rad + (geometry.channels - 1) / 2
                 _add_crossings(self._borders, channel, distance, weight, row)
-        return paths[..., :EMPTY]
+        return paths[..., :AIR]
 
 
 @kernel

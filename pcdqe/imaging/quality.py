@@ -44,7 +44,7 @@ LOWEST_PER_MM = 1e-9  # stands in for zero, which has no direction
 DOUBTFUL = 0.01  # the share of a signal beyond which a correction that is not exact gets a warning
 TASKS = ("density", "spectral")
 Sparse: TypeAlias = "scipy.sparse.csr_array"
-Spectra = tuple[Array, Array]  # the transfer and the noise, by (estimate, ..., image, material), in relative units
+TransferAndNoise = tuple[Array, Array]  # each by (estimate, ..., image, material), in relative units
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +52,8 @@ class ImageQuality:
     """The noise and resolution at one place, from `image_quality`. Each result begins with the frequencies' axes."""
 
     basis: tuple[Material, ...]
-    _found: Spectra = field(repr=False)
-    _ideal: Spectra = field(repr=False)
+    _found: TransferAndNoise = field(repr=False)
+    _ideal: TransferAndNoise = field(repr=False)
     _change: Array = field(repr=False)
     _frequencies: Array = field(repr=False)
 
@@ -145,7 +145,7 @@ def image_quality(
         sums = scipy.sparse.csr_array(columns, (share.shape[0], views * nodes)) @ by_column
         return np.moveaxis(sums.reshape(*frequencies.shape[:-1], estimates, size, size), -3, 0)
 
-    def spectra(model: ForwardModel) -> Spectra:
+    def of(model: ForwardModel) -> TransferAndNoise:
         offsets, *sums, by_entry = flat_sums(model, by_entry=True)
         tables = *(_along_row(offsets, each) for each in sums), by_entry
         transfer, noise, gained = (summed(share, each[:, None]) for share, each in zip(shares, tables, strict=True))
@@ -159,7 +159,7 @@ def image_quality(
         return transfer + gained * bins.response.has_entry_points, noise
 
     ideal = ForwardModel(bins, scan, model.basis, ideal=True)
-    return ImageQuality(model.basis, spectra(model), spectra(ideal), model.change, frequencies)
+    return ImageQuality(model.basis, of(model), of(ideal), model.change, frequencies)
 
 
 def warn_of_entry_points(signal: Array, gained: Array) -> None:

@@ -14,7 +14,7 @@ from pcdqe.readout.base import Reading
 from pcdqe.readout.linear import LinearReadout
 from pcdqe.spectrum import Spectrum
 
-FEWEST_PHOTONS = 10  # in a reading, for its noise to be near Gaussian
+FAINTEST_READING = 10  # photons, for its noise to be near Gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class IntegratedResponse(LinearReadout):
     def false_variance(self, spectrum: Spectrum) -> Array:
         """The variance of a reading's electronic noise, shared among the photons of that reading."""
         photons = spectrum.total * self.response.detector.pitch_mm**2
-        if self.noise_rms_kev and photons < FEWEST_PHOTONS:
+        if self.noise_rms_kev and photons < FAINTEST_READING:
             warn(
                 f"This spectrum puts {photons:.2g} photons on a pixel in one reading, too few to reach a bound. "
                 "With electronic noise its scale matters: give the photons per mm² in a reading, with scaled_to."

@@ -13,7 +13,7 @@ from pcdqe.readout.passes import by_row, widest_offsets
 
 SAMPLE = 32_768  # photons that are picked at once
 FINE = 64  # steps across a pixel, and steps in a frequency of one cycle per pixel
-STEP = np.rint(-entry_mm(np.arange(ENTRY_CELLS), FINE)).astype(int)  # from each entry cell to the pixel's center
+TO_CENTER = np.rint(-entry_mm(np.arange(ENTRY_CELLS), FINE)).astype(int)  # from each entry cell to the pixel's center
 
 
 class RowSums(NamedTuple):
@@ -56,7 +56,7 @@ def row_psf_by_entry(bins: LinearReadout, psf: Spread) -> Array:
 
     def by_distance(rows: Rows) -> Rows:
         moved = rows.copy()
-        moved["column"] = (FINE * rows["column"].astype(int) + STEP[rows["entry_x"]]) % FINE**2 - FINE**2 // 2
+        moved["column"] = (FINE * rows["column"].astype(int) + TO_CENTER[rows["entry_x"]]) % FINE**2 - FINE**2 // 2
         return moved
 
     _, fine = by_row(bins.response, bins.reading, False, by_distance, reach=FINE**2 // 2)
@@ -95,7 +95,7 @@ def _add_counts(
                 added = mean[level, k] * factors[factor]
                 signal[batch, middle + column, k, factor] += added
                 if fine.size:
-                    fine[batch, (FINE * column + STEP[rows[r].entry_x]) % FINE**2, k, factor] += added
+                    fine[batch, (FINE * column + TO_CENTER[rows[r].entry_x]) % FINE**2, k, factor] += added
         for other in range(start, r):
             offset = middle + rows[other].column - column
             for k in range(sums):

@@ -24,7 +24,7 @@ from pcdqe.readout.pileup_replay import add_to, covariance_of_rests
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import Incidence, incidence
 
-HIGHEST_KEV, MOST_BINS = 1000, 500
+TOP_KEV, MOST_THRESHOLDS = 1000, 500
 ROUNDING = 1e-9  # a bin with a smaller share of the counts is lost in the rounding of the Fourier transforms
 MOST_FALSE = 1e5  # false counts for each photon, beside which the photons' own are still clear of `ROUNDING`
 
@@ -88,8 +88,8 @@ class PiledUpResponse(Readout):
         if response.is_summed:
             raise InputError("Charge summing with pile-up is not modeled. Leave out either .summed() or pileup=.")
         bins = BinnedResponse(response, thresholds_kev, noise_rms_kev, None)
-        if bins.thresholds_kev[-1] > HIGHEST_KEV or bins.thresholds_kev.size > MOST_BINS:
-            raise InputError(f"With pile-up, use at most {MOST_BINS} thresholds, of at most {HIGHEST_KEV} keV.")
+        if bins.thresholds_kev[-1] > TOP_KEV or bins.thresholds_kev.size > MOST_THRESHOLDS:
+            raise InputError(f"With pile-up, use at most {MOST_THRESHOLDS} thresholds, of at most {TOP_KEV} keV.")
         if response.detector.is_scintillator:
             raise InputError("A scintillator counts no pulses, so it has no pile-up. Use response.integrated().")
         if floor is not None:
@@ -129,7 +129,7 @@ class PiledUpResponse(Readout):
     def measured_spectrum(self, spectrum: Spectrum, step_kev: float = 1, top_kev: float = 300) -> Spectrum:
         """The counts for one incident photon, from the lowest threshold up. The last bin holds all past ``top_kev``."""
         step, lowest = number("step_kev", step_kev, at_least=0.1), self.thresholds_kev[0]
-        edges = np.arange(lowest, number("top_kev", top_kev, above=lowest, at_most=HIGHEST_KEV) + step / 2, step)
+        edges = np.arange(lowest, number("top_kev", top_kev, above=lowest, at_most=TOP_KEV) + step / 2, step)
         counts = self._mean(spectrum, edges)
         self._require_alive(counts, spectrum, 1)
         return MeasuredSpectrum(np.append(edges, edges[-1] + step), counts)

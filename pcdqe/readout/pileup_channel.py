@@ -14,7 +14,7 @@ import scipy
 from pcdqe._base import Array, Inexact
 from pcdqe.readout.bins import NOISE_REACH
 
-DAMPING = 28.0  # sums that wrap around a Fourier transform come back e⁻²⁸ times weaker
+WRAP_DECAY = 28.0  # sums that wrap around a Fourier transform come back e⁻²⁸ times weaker
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Channel:
         x = counter.dead * self.triggers.sum()
         self.live = math.exp(-x) if counter.paralyzable else 1 / (1 + x)
 
-        self._tilt = np.exp(-DAMPING / 4 * np.linspace(0, 1, math.ceil(counter.edges[-1]) + 1, endpoint=False))
+        self._tilt = np.exp(-WRAP_DECAY / 4 * np.linspace(0, 1, math.ceil(counter.edges[-1]) + 1, endpoint=False))
         self._length = scipy.fft.next_fast_len(4 * self._tilt.size, real=True)
         self.added = self._distribution(np.exp(self._exponent(pulses)))  # the energy that joins a count
         self.mean = self.counted(self.triggers, self.added)[0]

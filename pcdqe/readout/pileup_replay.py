@@ -17,7 +17,7 @@ from pcdqe._base import Array, InputError, in_threads, inline, kernel
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.pileup_channel import Channel
 
-SAMPLE = 60_000  # photons, if each makes one count
+REPLAYED = 60_000  # photons, if each makes one count
 MOST_PULSES_PER_PHOTON = 100
 BLOCKS, WARM_UP = 512, 64  # of two dead times: for each batch of one run, and before the first
 PHOTONS_PER_RUN = 100_000  # of the table, so that the error of the replay falls with that of the transport
@@ -70,7 +70,7 @@ def _sample(counts: CountTable, photons: Array) -> tuple[Indices, Indices, Array
     per_photon = float(photons @ (np.diff(counts.starts) / counts.photons))
     if per_photon > MOST_PULSES_PER_PHOTON:
         raise InputError(f"A photon makes {per_photon:.0f} pulses here, too many for pile-up. Use a larger pitch.")
-    taken = np.minimum(counts.photons, np.ceil(photons * SAMPLE / max(per_photon / 2, 1) ** 2).astype(np.int64))
+    taken = np.minimum(counts.photons, np.ceil(photons * REPLAYED / max(per_photon / 2, 1) ** 2).astype(np.int64))
     sizes = [bisect.bisect_left(counts.rows(e)["photon"], n) for e, n in enumerate(taken)]
     energy = np.repeat(np.arange(taken.size), sizes)
     index = np.concatenate([start + np.arange(size) for start, size in zip(counts.starts, sizes, strict=False)])

@@ -13,7 +13,7 @@ from pcdqe._base import ARITHMETIC, inline, kernel
 from pcdqe.detector import Detector
 from pcdqe.transport.bank import CAPACITY, ESCAPED, Bank, Queued, place_at, two_uniforms
 from pcdqe.transport.flight import Layers
-from pcdqe.transport.slowing import ANGLES, Collisions, collisions_in
+from pcdqe.transport.slowing import COSINES, Collisions, collisions_in
 from pcdqe.transport.tables import ELECTRON_KEV, FOIL, NO_VACANCY, SENSOR, Tables, row_of, tables_for
 
 SMALLEST_REACH_MM, SMALLEST_REACH_PITCHES = 0.003, 0.05  # the smaller of these two is not worth following
@@ -139,7 +139,7 @@ def collide(bank: Bank, size: int, after: Bank, stack: Layers, following: Follow
         kev, medium = bank.kev[i], bank.medium[i]
         collision = following.collisions[row_of(kev), medium & FOIL]
         left = kev * (1 - 2 * bank.for_interaction[i] * collision.loss_share)
-        bank.cosine[i] = collision.cosine[np.uint32(bank.for_angle[i] * ANGLES)]
+        bank.cosine[i] = collision.cosine[np.uint32(bank.for_angle[i] * COSINES)]
         inside = medium != ESCAPED
         flies_on = inside & goes_farther(left, medium, bank.leeway[i], following)
         bank.deposit[i] = kev * inside - left * flies_on

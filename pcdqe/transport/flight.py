@@ -9,7 +9,7 @@ from pcdqe._base.fastmath import log, unit_circle
 from pcdqe.transport.bank import ESCAPED, Bank, two_uniforms
 from pcdqe.transport.tables import FOIL, SENSOR
 
-LANES = 8  # particles that a processor takes at once
+VECTOR = 8  # particles that a processor takes at once
 
 
 class Layers(NamedTuple):
@@ -67,7 +67,7 @@ def free_path(y: float, v: float, mu_sensor: float, mu_foil: float, uniform: flo
 def fly(bank: Bank, size: int, stack: Layers) -> None:
     """Turn each particle, and move it to its next interaction or out of the sensor."""
     # Flying a few idle places too is faster than a short last loop. With a signed bound, the loop would not vectorize.
-    for i in range(np.uint32((size + LANES - 1) // LANES * LANES)):
+    for i in range(np.uint32((size + VECTOR - 1) // VECTOR * VECTOR)):
         azimuth, uniform = two_uniforms(bank, i)
         u, v, w = turn(bank.u[i], bank.v[i], bank.w[i], bank.cosine[i], azimuth)
         distance, medium = free_path(bank.y[i], v, bank.mu_sensor[i], bank.mu_foil[i], uniform, stack)

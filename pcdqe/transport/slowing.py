@@ -20,7 +20,7 @@ from pcdqe.transport.tables import ELECTRON_KEV, FINE_STRUCTURE, ROW_CENTERS_KEV
 _TURN_EDGES = np.linspace(1, 0, 129) ** 4
 TURNS = (_TURN_EDGES[:-1] + _TURN_EDGES[1:]) / 2  # a collision's turn is sin²(θ/2), from 1 backward to 0 forward
 HARD = 0.25  # a larger turn, past 60°, makes a hard collision
-ANGLES = 32
+COSINES = 32
 MOST_LOSS_SHARE, MOST_LOSS_KEV = 0.06, 5.0  # what a collision may take on average
 SLOWEST_KEV = 2.0  # an electron below this stops: it has about 0.1 µm to go
 
@@ -30,7 +30,7 @@ _AVOGADRO = 6.02214e23
 
 # How many there are; the share of its energy that the electron loses on average; equally likely cosines; and three
 # standard deviations of where it stops, along any axis
-COLLISION = np.dtype([("per_mm", "f4"), ("loss_share", "f4"), ("cosine", "f4", ANGLES), ("reach_mm", "f4")])
+COLLISION = np.dtype([("per_mm", "f4"), ("loss_share", "f4"), ("cosine", "f4", COSINES), ("reach_mm", "f4")])
 Collisions = NDArray[np.void]  # [row, medium] of COLLISION
 
 
@@ -96,7 +96,7 @@ def collisions_in(material: Material) -> Collisions:
     per_mm = np.maximum(fewest, stopping / np.minimum(MOST_LOSS_SHARE * kev, MOST_LOSS_KEV))
     for row, rate in enumerate(per_mm):
         grouped = np.append(count[row, : hard + 1], rate), np.append(turned[row, : hard + 1], turned[row, -1])
-        table["cosine"][row] = 1 - 2 * np.diff(np.interp(np.linspace(0, rate, ANGLES + 1), *grouped)) * ANGLES / rate
+        table["cosine"][row] = 1 - 2 * np.diff(np.interp(np.linspace(0, rate, COSINES + 1), *grouped)) * COSINES / rate
     range_mm = np.cumsum(np.diff(kev, prepend=0) / stopping)
     # An electron forgets its direction k times along its range R, and so ends at a mean square distance of R²/(1 + k).
     table["reach_mm"] = (kev > SLOWEST_KEV) * range_mm * np.sqrt(3 / (1 + 2 * turned[:, -1] * range_mm))

@@ -13,7 +13,7 @@ from pcdqe.spectrum.reading.cells import read_lines
 from pcdqe.spectrum.reading.layouts import TOP_RANGE_KEV, recognize, with_closing_row
 from pcdqe.spectrum.reading.table import Table, require_undamaged
 
-KEV_IN, UNITS = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}, {"ev": "eV", "kev": "keV", "mev": "MeV"}
+KEV_IN, SPELLING = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}, {"ev": "eV", "kev": "keV", "mev": "MeV"}
 PLACES = ("centers", "lower_edges", "upper_edges", "lines", "samples")
 TITLE_LINES = 40  # above the table, that may say what its numbers are
 WIDEST_BIN_KEV = 20.0  # photons at energies that are farther apart than this are lines, unless they are called bins
@@ -24,7 +24,7 @@ def read_spectrum(
 ) -> tuple[Array, Array]:
     """The edges in keV and the photons of a file's bins. See :meth:`pcdqe.Spectrum.read`."""
     if energy_unit is not None:
-        one_of("energy_unit", UNITS.get(str(energy_unit).lower(), energy_unit), UNITS.values())
+        one_of("energy_unit", SPELLING.get(str(energy_unit).lower(), energy_unit), SPELLING.values())
     if energies is not None:
         one_of("energies", energies, PLACES)
     if decimal is not None:
@@ -117,10 +117,12 @@ def _energy_unit(table: Table, top: float, asked: str | None, titles: list[str])
     stated = asked or table.unit or naming.energy_unit_in(table.names[table.energy]) or table.usual_unit
     stated = stated or (titled.pop() if len(titled) == 1 else None)
     unit = stated.lower() if stated else "mev" if top <= 1 else "kev" if top <= 1000 else "ev"
-    fitting = [UNITS[each] for each in UNITS if TOP_RANGE_KEV[0] <= top * KEV_IN[each] <= TOP_RANGE_KEV[1]]
+    fitting = [SPELLING[each] for each in SPELLING if TOP_RANGE_KEV[0] <= top * KEV_IN[each] <= TOP_RANGE_KEV[1]]
     cure = f", or pass energy_unit={' or '.join(map(repr, fitting))}" if fitting else ""
-    if UNITS[unit] not in fitting:
-        problem = f"the highest energy would be {top:g} {UNITS[unit]}, but a spectrum must end between 1 and 1000 keV"
+    if SPELLING[unit] not in fitting:
+        problem = (
+            f"the highest energy would be {top:g} {SPELLING[unit]}, but a spectrum must end between 1 and 1000 keV"
+        )
         cure += "" if table.decimal_is_known else ", or pass decimal="
         raise table.error(table.rows[-1], f"{problem}. Correct the line{cure}.")
     if not stated and top * KEV_IN[unit] < 10:
