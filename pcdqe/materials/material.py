@@ -9,7 +9,7 @@ import numpy as np
 import xraylib
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, instance, number, numbers, shaped_numbers, warn
+from pcdqe._base import Array, InputError, instance, number, numbers, one_of, shaped_numbers, warn
 from pcdqe.materials.substances import Substance, named
 
 _CROSS_SECTIONS = {
@@ -111,10 +111,9 @@ class Material:
 
         ``interaction`` is ``"total"``, ``"photoelectric"``, ``"compton"`` or ``"rayleigh"``.
         """
-        if interaction not in _CROSS_SECTIONS:
-            raise InputError(f"interaction must be one of {', '.join(_CROSS_SECTIONS)}, not {interaction!r}.")
+        cross_section = _CROSS_SECTIONS[one_of("interaction", interaction, _CROSS_SECTIONS)]
         energies = shaped_numbers("energies_kev", energies_kev, at_least=DATA_RANGE_KEV[0], at_most=DATA_RANGE_KEV[1])
-        cm2_per_g = [tabulate(_CROSS_SECTIONS[interaction], z, at=energies.ravel()) for z in self.elements]
+        cm2_per_g = [tabulate(cross_section, z, at=energies.ravel()) for z in self.elements]
         per_cm = self.density_g_cm3 * np.einsum("z,ze->e", self.mass_fractions, cm2_per_g)
         return (per_cm / 10).reshape(energies.shape)[()]
 
@@ -134,19 +133,17 @@ def _substance(name: str) -> Substance:
     return identify(name)
 
 
-def _part(part: str | Material) -> Substance:
+def _part(part: str | Material) -> Substance | Material:
     """A part of a mixture. Unlike a material, it may lack a density."""
-    if isinstance(part, Material):
-        return Substance(part.name, part.elements, part.mass_fractions, part.density_g_cm3)
-    return _substance(part)
+    return part if isinstance(part, Material) else _substance(part)
 
 
-def _mixed(name: str, parts: list[Substance], shares: Iterable[float], density_g_cm3: float | None) -> Substance:
+def _mixed(name: str, parts: list[Substance | Material], shares: Iterable[float], density: float | None) -> Substance:
     by_element = np.zeros(max(max(part.elements) for part in parts) + 1)
     for part, share in zip(parts, shares, strict=True):
         by_element[list(part.elements)] += share * np.array(part.mass_fractions)
     elements = np.flatnonzero(by_element)
-    return Substance(name, tuple(elements.tolist()), tuple(by_element[elements].tolist()), density_g_cm3)
+    return Substance(name, tuple(elements.tolist()), tuple(by_element[elements].tolist()), density)
 
 
 def _solution(solute: str | Material, mg_per_ml: float, solvent: str | Material, density: float | None) -> Substance:
@@ -154,7 +151,7 @@ def _solution(solute: str | Material, mg_per_ml: float, solvent: str | Material,
     g_cm3 = number("mg_per_ml", mg_per_ml, at_least=0) / 1000
     density = host.density_g_cm3 + g_cm3 if density is None else number("density_g_cm3", density, above=g_cm3)
     name = f"{1000 * g_cm3:g} mg/ml {dissolved.name} in {host.name}"
-    return _mixed(name, [dissolved, _part(host)], (g_cm3 / density, 1 - g_cm3 / density), density)
+    return _mixed(name, [dissolved, host], (g_cm3 / density, 1 - g_cm3 / density), density)
 
 
 def _density(substance: Substance, given: float | None) -> float:
@@ -173,9 +170,4 @@ def _density(substance: Substance, given: float | None) -> float:
 
 def as_material(material: str | Material) -> Material:
     """``material`` itself, or the material of that name at its usual density."""
-    if isinstance(material, Material):
-        return material
-    return _by_name(material) if isinstance(material, str) else Material(material)
-
-
-_by_name = functools.lru_cache(maxsize=256)(Material)
+    return material if isinstance(material, Material) else Material(material)

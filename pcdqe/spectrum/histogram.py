@@ -10,7 +10,7 @@ import numpy as np
 import xraylib
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, Integers, frozen, increasing, number, numbers
+from pcdqe._base import Array, InputError, Integers, frozen, increasing, number, numbers, one_of
 from pcdqe.materials import DATA_RANGE_KEV, Material, Materials, as_material
 from pcdqe.spectrum.tube import HIGHEST_KVP, tube_histogram
 
@@ -71,9 +71,7 @@ class Spectrum:
         The ``anode`` is W, or up to 50 kV one of Mo, Rh, Cr, Cu, Ag and Au. The default filter is a CT tube's. For
         mammography, use ``Spectrum.tube(28, anode="Mo", aluminum_mm=0).through("Be", 1).through("Mo", 0.03)``.
         """
-        metal = as_material(anode).name
-        if metal not in HIGHEST_KVP:
-            raise InputError(f"anode must be one of {', '.join(HIGHEST_KVP)}, not {anode!r:.60}.")
+        metal = one_of("anode", as_material(anode).name, HIGHEST_KVP)
         voltage = number(f"With an anode of {metal}, kvp", kvp, at_least=10, at_most=HIGHEST_KVP[metal])
         angle = number("anode_angle_deg", anode_angle_deg, above=0, at_most=89)
         return cls(*tube_histogram(voltage, angle, number("aluminum_mm", aluminum_mm, at_least=0), metal))

@@ -184,7 +184,7 @@ def test_a_tube_and_its_bin_centers_are_spekpys(anode):
     ("cause", "attempt"),
     [
         ("Mo, kvp must be at most 50", lambda: Spectrum.tube(120, anode="Mo")),
-        ("anode must be one of W, Mo", lambda: Spectrum.tube(30, anode="Fe")),
+        ("anode must be one of 'W', 'Mo'", lambda: Spectrum.tube(30, anode="Fe")),
         ("from_centers", lambda: Spectrum([20, 30], [1, 1])),
         ("as many", lambda: Spectrum.from_centers([20, 30, 40], [1, 1])),
         ("in keV", lambda: Spectrum.from_centers([0.02, 0.03], [1, 1])),
