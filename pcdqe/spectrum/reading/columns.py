@@ -1,7 +1,6 @@
 """Which columns of a table hold the energy and the photons, and what their names say about them."""
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Integral
 
@@ -76,9 +75,9 @@ def place_in_bin(name: str) -> str | None:
 
 def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> None:
     """Set the columns that the user asked for, or else those that the names and the numbers leave no doubt about."""
-    values: dict[int, Array] = defaultdict(lambda: np.empty(0))
-    values |= {i: np.ma.masked_invalid(table.peek(i)).compressed() for i in table.columns}
-    written = _names(table, has_index=_is_index(values[0]))
+    values = {i: np.ma.masked_invalid(table.peek(i)).compressed() for i in table.columns}
+    indices = {i for i in table.columns if _is_index(values[i])}
+    written = _names(table, has_index=0 in indices)
     names = table.names = [simplified(name) for name in written]
     listing = ", ".join(f"{i}: {written[i] or table.rows[0][i]!r:.30}" for i in table.columns[:12])
 
@@ -95,14 +94,13 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> None:
 
     energies, amounts = ([i for i, name in enumerate(names) if _role(name) == role] for role in ("energy", "amount"))
     if len(amounts) > 1:  # "N" over 1, 2, 3 is an index, and "Spectrum" over words is a label
-        indices = [i for i in amounts if names[i] in ("n", "number") and _is_index(values[i])]
-        amounts = [i for i in amounts if i in table.columns and i not in indices]
+        amounts = [i for i in amounts if i in table.columns and not (i in indices and names[i] in ("n", "number"))]
     free = [i for i in table.columns if i not in energies + amounts]
     amounts = [i for i in amounts if not re.search(_NOT_PHOTONS, names[i])] or amounts
     if len(free) > (not energies) + (not amounts):
         unused = [i for i in free if re.fullmatch(_INDEX, names[i]) or re.search(_NOT_AMOUNT, names[i])]
         ends = [table.columns[0], table.columns[-1]][: 2 if len(table.rows) > 4 else 1]
-        unused = unused or [i for i in free if i in ends and _is_index(values[i])][:1]
+        unused = unused or [i for i in free if i in ends and i in indices][:1]
         free = [i for i in free if i not in unused]
         if not energies and len(free) == 2 and unused and _are_edges(values[unused[0]], values[free[0]]):
             raise doubt("the first two columns may be an index and an energy, or the two edges of each bin")
@@ -122,21 +120,21 @@ def choose_columns(table: Table, wanted: Sequence[int | str] | None) -> None:
     if len(amounts) != 1:
         raise doubt("it is not clear which column holds the photons")
     table.energy, table.photons = energy, photons = energies[0], amounts[0]
-    if _role(names[energy]) != "energy" and _is_no_energy(table, names[energy], values[energy]):
+    if _role(names[energy]) != "energy" and _is_no_energy(table, names[energy], energy in indices):
         raise doubt(f"the column {written[energy]!r} is not an energy. Convert it, or confirm that it is")
-    is_index = re.fullmatch(_INDEX, names[photons] or "index") and any(names) and _is_index(values[photons])
+    is_index = re.fullmatch(_INDEX, names[photons] or "index") and any(names) and photons in indices
     if is_index or re.search(_NOT_PHOTONS, names[photons]):
         raise doubt(f"the column {written[photons]!r} is not a number of photons. Convert it, or confirm that it is")
     table.width = next((i for i in table.columns if i not in (energy, photons) and re.search(_WIDTH, names[i])), None)
 
 
-def _is_no_energy(table: Table, name: str, values: Array) -> bool:
+def _is_no_energy(table: Table, name: str, is_index: bool) -> bool:
     """Whether a column is named as something else, or counts the rows under an index's name or pandas' blank one."""
     if name:
         is_other = re.search(r"^index$|channel|\bch\b|wavelength|\bnm\b|angstr", name)
-        return bool(is_other or (re.fullmatch(_INDEX, name) and _is_index(values)))
+        return bool(is_other or (re.fullmatch(_INDEX, name) and is_index))
     blank = bool(table.above) and not table.above[-1][table.energy] and len(table.above[-1].cells) == 2
-    return blank and _is_index(values) and table.rows[0][table.energy] == "0"
+    return blank and is_index and table.rows[0][table.energy] == "0"
 
 
 def _position(column: int | str, names: list[str]) -> int | None:

@@ -42,9 +42,8 @@ def with_closing_row(table: Table, place: str | None) -> Table:
 
 def _listed(file: Table, points: list[Line], unit: str | None, place: str, per: str | None = "bin") -> Table:
     """The table of a list of points. Samples are per unit of energy, and upper edges start with the lowest edge."""
-    table = replace(file, rows=points, usual_unit=unit, usual_columns=(0, 1), known_header=True, known_footer=True)
     per, edge_row = unit if place == "samples" else per, 0 if place == "upper_edges" else None
-    return replace(table, place=place, per=per, edge_row=edge_row)
+    return replace(file, rows=points, usual_unit=unit, usual_columns=(0, 1), place=place, per=per, edge_row=edge_row)
 
 
 def _numbers(line: str) -> list[str]:
