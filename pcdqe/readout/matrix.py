@@ -1,7 +1,6 @@
 """A response that is known only as a matrix of mean counts, by incident and by measured energy."""
 
 import copy
-import os
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -10,7 +9,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from pcdqe._base import Array, InputError, frozen, increasing, number, numbers, shaped_numbers, warn, zeros
-from pcdqe._base.paths import as_path, replacing
+from pcdqe._base.paths import PathLike, as_path, replacing
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import DATA_RANGE_KEV, Material, as_material
 from pcdqe.readout.base import Moments, Readout, require_counts
@@ -96,7 +95,7 @@ class ResponseMatrix:
         if sensor is not None and not (isinstance(sensor, tuple | list) and len(sensor) == 2):
             raise InputError(f"sensor must be a material and its depth in mm, like ('CZT', 1.6), not {sensor!r:.60}.")
         slab = sensor and (as_material(sensor[0]), number("The sensor's depth in mm", sensor[1], above=0))
-        chance = _interacting(incident, None if per == "incident" else slab)
+        chance = _interacting(incident, slab) if slab and per != "incident" else np.ones((incident.size, 1))
         second = None if second is None else frozen(second * chance[..., None])
         vars(self).update(incident_kev=incident, edges_kev=edges, sensor=slab)
         vars(self).update(counts=frozen(mean * chance), second_moment=second)
@@ -105,7 +104,7 @@ class ResponseMatrix:
         return f"<ResponseMatrix: {len(self.counts)} incident energies, counts up to {self.edges_kev[-1]:g} keV>"
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], *, transposed: bool = False, **given: Any) -> "ResponseMatrix":
+    def read(cls, path: PathLike, *, transposed: bool = False, **given: Any) -> "ResponseMatrix":
         """The matrix in XCIST's .mat file, or in a table in a text or .npy file.
 
         A table has the measured energies in its first row and the incident ones in its first column, or the other way
@@ -117,7 +116,7 @@ class ResponseMatrix:
 
         return cls(**read_matrix(path, transposed, given))
 
-    def save_xcist(self, path: str | os.PathLike[str]) -> None:
+    def save_xcist(self, path: PathLike) -> None:
         """Write XCIST's .mat file. There, set the detector's material and depth to the ``sensor``'s, and no gaps."""
         if self.sensor is None:
             cure = "Make it with per='incident' and, for example, sensor=('CZT', 1.6)"
@@ -207,10 +206,8 @@ def _shares_in_bins(edges_kev: Array, thresholds_kev: Array, noise_rms_kev: floa
     return np.where(shares > 1e-9, shares, 0)  # rounding must not fill an empty bin
 
 
-def _interacting(incident_kev: Array, sensor: Any) -> Array:
-    """The chance that a photon interacts, shape (incident, 1). Without a sensor it is 1."""
-    if sensor is None:
-        return np.ones((incident_kev.size, 1))
+def _interacting(incident_kev: Array, sensor: tuple[Material, float]) -> Array:
+    """The chance that a photon interacts, shape (incident, 1)."""
     return -np.expm1(-sensor[0].attenuation_per_mm(np.maximum(incident_kev, DATA_RANGE_KEV[0])) * sensor[1])[:, None]
 
 

@@ -11,7 +11,6 @@ from pcdqe._base import Array, InputError, warn
 from pcdqe._base.paths import PathLike, as_path, reading
 from pcdqe.spectrum.reading import cells
 
-AXES = ("incident_kev", "measured_kev")
 LONG = "three columns: incident energy, measured energy, counts"
 
 
@@ -29,8 +28,7 @@ def read_matrix(name: PathLike, transposed: bool, given: dict[str, Any]) -> dict
     if stored is not None:
         if missing := [each for each in ("Evec0", "Dvec0", "res_mat") if each not in stored]:
             raise InputError(f"{path} lacks {missing[0]}. XCIST's layout is Evec0, Dvec0 and res_mat[Evec0, Dvec0].")
-        rows, columns, counts = stored["Evec0"].ravel(), stored["Dvec0"].ravel(), stored["res_mat"]
-        rows, columns = (columns, rows) if transposed else (rows, columns)  # they are named, wherever they lie
+        incident, measured, counts = stored["Evec0"].ravel(), stored["Dvec0"].ravel(), stored["res_mat"]
         if given.get("per") is None and given.get("sensor") is None:
             cure = "Give the sensor's material and depth in mm, such as sensor=('CZT', 1.6), or else per='incident'"
             warn(f"XCIST's matrices are per interacting photon, and this one is taken as per incident photon. {cure}.")
@@ -39,10 +37,10 @@ def read_matrix(name: PathLike, transposed: bool, given: dict[str, Any]) -> dict
     else:
         table = _text_table(path) if array is None else list(array)
         extent = table[-1].size if transposed else len(table)
-        spare = extent - np.size(given["incident_kev"]) if set(AXES) <= set(given) else None
+        spare = extent - np.size(given["incident_kev"]) if {"incident_kev", "measured_kev"} <= set(given) else None
         rows, columns, counts = _with_axes(path, table, spare)
-    axes = (columns, rows) if transposed else (rows, columns)
-    return dict(zip(AXES, axes, strict=True)) | {"counts": counts.T if transposed else counts} | given
+        incident, measured = (columns, rows) if transposed else (rows, columns)
+    return {"incident_kev": incident, "measured_kev": measured, "counts": counts.T if transposed else counts} | given
 
 
 def _text_table(path: Path) -> list[Array]:
