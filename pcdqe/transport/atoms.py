@@ -2,8 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
 
 import xraylib
 
@@ -13,14 +12,7 @@ _SUBSHELLS = {"L": 3, "M": 5, "N": 7, "O": 7, "P": 5, "Q": 3}
 _SHELLS = [f"{letter}{n + 1}" for letter, size in _SUBSHELLS.items() for n in range(size)]
 _GROUPS = ("O", "P", "N67", "O45", "P23", "P45")  # xraylib gives some lines' rates only as a group, and never twice
 _COSTER_KRONIG = {"L1": {"FL12": "L2", "FL13": "L3", "FLP13": "L3"}, "L2": {"FL23": "L3"}}
-
-
-class Transition(NamedTuple):
-    """One way to fill a vacancy: the photon that it emits, if any, and the inner shells that it leaves vacant."""
-
-    probability: float
-    photon_kev: float
-    vacancies: tuple[int, ...]
+Transition = tuple[float, tuple[int, ...]]  # the keV of its photon, or 0, and the inner shells that it leaves vacant
 
 
 def _or_zero(function: Callable[..., float], z: int, code: int | None) -> float:
@@ -31,24 +23,21 @@ def _or_zero(function: Callable[..., float], z: int, code: int | None) -> float:
         return 0.0
 
 
-def _inner(*shells: str) -> tuple[int, ...]:
-    return tuple(sorted(INNER_SHELLS.index(shell) for shell in shells if shell in INNER_SHELLS))
-
-
 def binding_kev(z: int, shell: int) -> float:
     """The binding energy of a shell, or 0 for an outer shell that xraylib does not list."""
     return _or_zero(xraylib.EdgeEnergy, z, shell)
+
+
+def inner_shells(z: int, names: Iterable[str] = INNER_SHELLS) -> tuple[int, ...]:
+    """The numbers of those shells among ``names`` whose vacancies can emit a photon that travels."""
+    shells = sorted(INNER_SHELLS.index(name) for name in names if name in INNER_SHELLS)
+    return tuple(shell for shell in shells if binding_kev(z, shell) > SOFTEST_PHOTON_KEV)
 
 
 def auger_kev(z: int) -> tuple[float, float]:
     """The energies of the strongest Auger electrons, K–L2L3 and L3–M4M5, which stand for all of their shells'."""
     k, l2, l3, m4, m5 = (binding_kev(z, getattr(xraylib, f"{name}_SHELL")) for name in ("K", "L2", "L3", "M4", "M5"))
     return k - l2 - l3, l3 - m4 - m5
-
-
-def outer_binding_kev(z: int) -> float:
-    """The binding energy that stands for the shells past L."""
-    return binding_kev(z, xraylib.M2_SHELL)
 
 
 def occupancy(z: int) -> dict[int, float]:
@@ -58,22 +47,23 @@ def occupancy(z: int) -> dict[int, float]:
 
 
 @functools.cache
-def transitions(z: int, shell: int) -> tuple[Transition, ...]:
-    """The radiative, Coster–Kronig and Auger transitions that fill a vacancy in the K shell or an L shell."""
+def transitions(z: int, shell: int) -> dict[Transition, float]:
+    """The chance of each radiative, Coster–Kronig and Auger transition that fills a K or L vacancy and is eventful."""
     name = INNER_SHELLS[shell]
     radiative_yield = _or_zero(xraylib.FluorYield, z, shell)
-    chances: dict[tuple[float, tuple[int, ...]], float] = defaultdict(float)
+    chances: dict[Transition, float] = defaultdict(float)
     for donor in (*_SHELLS, *_GROUPS):
         line = getattr(xraylib, f"{name}{donor}_LINE", None)
         if rate := _or_zero(xraylib.RadRate, z, line):
             kev = _or_zero(xraylib.LineEnergy, z, line) or binding_kev(z, shell)  # from an unlisted valence shell
-            chances[kev if kev >= SOFTEST_PHOTON_KEV else 0.0, _inner(donor)] += radiative_yield * rate
+            chances[kev if kev >= SOFTEST_PHOTON_KEV else 0.0, inner_shells(z, [donor])] += radiative_yield * rate
     for transition, donor in _COSTER_KRONIG.get(name, {}).items():
-        chances[0.0, _inner(donor)] += _or_zero(xraylib.CosKronTransProb, z, getattr(xraylib, f"{transition}_TRANS"))
+        rate = _or_zero(xraylib.CosKronTransProb, z, getattr(xraylib, f"{transition}_TRANS"))
+        chances[0.0, inner_shells(z, [donor])] += rate
     if name == "K":  # only a K Auger transition leaves vacancies in the L shells
         for first in _SHELLS:
             for second in _SHELLS:
                 rate = _or_zero(xraylib.AugerRate, z, getattr(xraylib, f"K_{first}{second}_AUGER", None))
-                chances[0.0, _inner(first, second)] += (1 - radiative_yield) * rate
-    chances[0.0, ()] += max(1 - sum(chances.values()), 0)  # Auger transitions among the outer shells
-    return tuple(Transition(chance, *outcome) for outcome, chance in chances.items() if chance > 0)
+                chances[0.0, inner_shells(z, [first, second])] += (1 - radiative_yield) * rate
+    chances.pop((0.0, ()), None)  # neither a photon nor a new inner vacancy
+    return {way: chance for way, chance in chances.items() if chance > 0}

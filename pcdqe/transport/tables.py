@@ -6,7 +6,6 @@ cumulative distributions: at quantile v², for evenly spaced v, which resolves t
 """
 
 import functools
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +52,7 @@ class Tables(NamedTuple):
     shell_choice: Records  # [medium, shell] of ALIAS
     absorbing_share: NDArray[np.float32]  # [medium, cell, k]: the share of photoabsorption in the first k + 1 shells
     absorbing_shell: NDArray[np.uint32]  # [medium, k]: their vacancies
-    outer_binding_kev: Array  # [medium]: what photoabsorption in any other shell costs
+    outer_binding_kev: Array  # [medium]: what photoabsorption in any other shell costs, for which M2 stands
     vacancies: Records  # [vacancy] of VACANCY
     transitions: Records  # [vacancy, transition] of TRANSITION: the ways to fill it that are eventful
     transition_choice: Records  # [vacancy, transition] of ALIAS
@@ -123,8 +122,7 @@ def _angles(material: Material) -> tuple[NDArray[np.void], NDArray[np.void]]:
 
 def _inner_shells(material: Material) -> list[tuple[int, int]]:
     """The (element, shell) pairs whose vacancies can emit a photon that travels."""
-    shells = [(z, shell) for z in material.elements for shell in range(len(atoms.INNER_SHELLS))]
-    return [(z, shell) for z, shell in shells if atoms.binding_kev(z, shell) > atoms.SOFTEST_PHOTON_KEV]
+    return [(z, shell) for z in material.elements for shell in atoms.inner_shells(z)]
 
 
 @functools.lru_cache(maxsize=16)
@@ -185,20 +183,15 @@ def _shells(media: tuple[Material, ...], vacancy: dict[tuple[int, int], int]) ->
 
 
 def _transitions(vacancy: dict[tuple[int, int], int]) -> tuple[Records, Records, Records]:
-    ways: list[dict[tuple[float, int, int], float]] = [defaultdict(float) for _ in range(1 + len(vacancy))]
-    vacancies = np.zeros(len(ways), VACANCY)
+    ways = [{}, *(atoms.transitions(z, shell) for z, shell in vacancy)]
+    choice = _alias_tables([list(listed.values()) or [1.0] for listed in ways])
+    vacancies, transitions = np.zeros(len(ways), VACANCY), np.zeros(choice.shape, TRANSITION)
     for (z, shell), number in vacancy.items():
-        for way in atoms.transitions(z, shell):
-            left = [vacancy[z, other] for other in way.vacancies if (z, other) in vacancy]
-            if way.photon_kev or left:
-                first, second, *_ = *left, NO_VACANCY, NO_VACANCY
-                ways[number][way.photon_kev, first, second] += way.probability
         k_auger, l_auger = atoms.auger_kev(z)
         vacancies[number] = sum(ways[number].values()), atoms.binding_kev(z, shell), (k_auger, l_auger, l_auger)
-    choice = _alias_tables([list(listed.values()) or [1.0] for listed in ways])
-    transitions = np.zeros(choice.shape, TRANSITION)
-    for number, listed in enumerate(ways):
-        transitions[number, : len(listed)] = list(listed)
+        for k, (photon_kev, left) in enumerate(ways[number]):
+            first, second, *_ = *(vacancy[z, other] for other in left), NO_VACANCY, NO_VACANCY
+            transitions[number, k] = photon_kev, first, second
     return vacancies, transitions, choice
 
 
@@ -219,6 +212,6 @@ def tables_for(media: tuple[Material, Material]) -> Tables:
         absorbing_share[medium, :, : len(shares)] = shares.cumsum(axis=0).T
         absorbing_shell[medium, : len(shares)] = [vacancy[shell] for shell in inner[medium]]
     compton, rayleigh = (np.array(by_medium) for by_medium in zip(*map(_angles, media), strict=True))
-    outer_kev = np.array([atoms.outer_binding_kev(max(material.elements)) for material in media])
+    outer_kev = np.array([atoms.binding_kev(max(material.elements), xraylib.M2_SHELL) for material in media])
     shells, transitions = _shells(media, vacancy), _transitions(vacancy)
     return Tables(cells, compton, rayleigh, *shells, absorbing_share, absorbing_shell, outer_kev, *transitions)

@@ -121,7 +121,7 @@ def test_fluorescence_yields_are_those_of_the_full_cascade(z, kev):
 def test_a_shells_lines_add_up_to_its_fluorescence_yield_with_the_grouped_ones_counted_once(z, monkeypatch):
     monkeypatch.setattr(atoms, "SOFTEST_PHOTON_KEV", 0)
     for shell in range(4):
-        emitted = sum(way.probability for way in atoms.transitions.__wrapped__(z, shell) if way.photon_kev)
+        emitted = sum(chance for (kev, _), chance in atoms.transitions.__wrapped__(z, shell).items() if kev)
         assert emitted == pytest.approx(xraylib.FluorYield(z, shell), rel=1e-4)
 
 
