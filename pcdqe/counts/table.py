@@ -9,22 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, InputError, frozen, in_threads, increasing, instance, kernel, numbers
+from pcdqe._base import ARITHMETIC, Array, InputError, frozen, in_threads, increasing, instance, kernel, numbers
 from pcdqe.counts.batches import BATCHES
 from pcdqe.counts.rows import COUNT, ENERGY_RANGE_KEV, KINDS, LEVELS_PER_KEV, MOST_ENERGIES, MOST_PHOTONS, Rows
 from pcdqe.detector import Detector
 
 T = TypeVar("T")
 CACHED_REDUCTIONS = 12
-_KINDS = len(KINDS)
-
-RULES = (
-    "the counts must be sorted by photon, and each photon must be one of those incident",
-    "no count may exceed its photon's energy",
-    "a count's kind and segment must exist",
-    "a count that has a partner must have an odd level",
-    "one photon can make only one count in a channel",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,11 +97,11 @@ class CountTable:
 
         def checked_top(e: int) -> int:
             kev, rows = self.energies_kev[e], slice(*self.starts[e : e + 2])
-            bounds = self.photons[e], self.detector.largest_count_kev(kev) * LEVELS_PER_KEV, self.detector.n_segments
-            top, broken = _inspect(self.table[rows], segment[rows], *bounds)
-            if broken >= 0:
-                raise InputError(f"The counts at {kev:g} keV are out of order or out of range: {RULES[broken]}.")
-            return top
+            highest = (self.detector.gain * kev + 1) * LEVELS_PER_KEV  # with 1 keV of room for rounding
+            try:
+                return _inspect(self.table[rows], segment[rows], self.photons[e], highest, self.detector.n_segments)
+            except InputError as rule:
+                raise InputError(f"The counts at {kev:g} keV are out of order or out of range: {rule}.") from None
 
         return frozen(np.array(list(in_threads(checked_top, range(self.energies_kev.size))), dtype=np.int64))
 
@@ -133,24 +124,24 @@ class CountTable:
         return result
 
 
-@kernel
-def _inspect(rows: Rows, segment: NDArray[np.uint8], photons: int, highest: float, segments: int) -> tuple[int, int]:
-    """The top level of one energy's rows, and which of the `RULES` they break, or −1. ``segment`` may be empty."""
+@kernel(**ARITHMETIC)
+def _inspect(rows: Rows, segment: NDArray[np.uint8], photons: int, highest: float, segments: int) -> int:
+    """The top level of one energy's rows, which must keep the table's rules. ``segment`` may be empty."""
     top = start = 0
     for r in range(rows.size):
         count = rows[r]
         top = max(top, count.level)
         if count.photon < rows[start].photon or count.photon >= photons:
-            return top, 0
+            raise InputError("the counts must be sorted by photon, and each photon must be one of those incident")
         if count.level > highest:
-            return top, 1
-        if count.kind >= _KINDS or (segment.size > 0 and segment[r] >= segments):
-            return top, 2
+            raise InputError("no count may exceed its photon's energy")
+        if count.kind >= len(KINDS) or (segment.size > 0 and segment[r] >= segments):
+            raise InputError("a count's kind and segment must exist")
         start = start if count.photon == rows[start].photon else r
         for other in range(start, r):
             if not count.level & rows[other].level & 1:
-                return top, 3
+                raise InputError("a count that has a partner must have an odd level")
             same_pixel = (count.column == rows[other].column) & (count.row == rows[other].row)
             if same_pixel and (segment.size == 0 or segment[r] == segment[other]):
-                return top, 4
-    return top, -1
+                raise InputError("one photon can make only one count in a channel")
+    return top

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, flag, frozen, integer, number, numbers, shaped_numbers
+from pcdqe._base import Array, InputError, flag, frozen, integer, number, numbers, one_of, shaped_numbers
 from pcdqe.materials import Material, as_material
 
 FINEST_MM, COARSEST_MM, DEEPEST_MM = 1e-3, 1e6, 1e9
@@ -98,7 +98,7 @@ class Detector:
     segments: Segments = 1
     gap_mm: float | None = None
 
-    _INTERNAL = ("n_segments", "is_scintillator", "largest_count_kev")  # left off the API page
+    _INTERNAL = ("n_segments", "is_scintillator")  # left off the API page
 
     def __post_init__(self) -> None:
         foil_mm = number("foil_mm", self.foil_mm, at_least=0)
@@ -119,8 +119,7 @@ class Detector:
             segments=_checked_segments(self.segments, depth),
             **{name: flag(name, getattr(self, name)) for name in ("edge_on", "lose_charge_at_faces")},
         )
-        if not isinstance(self.electrons, str) or self.electrons not in ("stopped", "foils", "all"):
-            raise InputError(f"electrons must be 'stopped', 'foils' or 'all', not {self.electrons!r:.60}.")
+        one_of("electrons", self.electrons, ("stopped", "foils", "all"))
         if (self.gap_mm or 0) >= self.pitch_mm:
             raise InputError(f"A gap of {self.gap_mm:g} mm leaves no scintillator. Make gap_mm smaller than pitch_mm.")
         if self.foil_mm >= self.pitch_mm:
@@ -147,7 +146,7 @@ class Detector:
     ) -> "Detector":
         """A `stack` of silicon, by default that of Grönberg et al. ``foil_mm=0`` or ``foil=None`` has no foils."""
         models = {"cloud": cloud, "lose_charge_at_faces": lose_charge_at_faces, "electrons": electrons}
-        foils = {"foil": foil, "foil_mm": 0 if foil is None else number("foil_mm", foil_mm)}
+        foils = {"foil": foil, "foil_mm": 0 if foil is None else foil_mm}
         return cls._of("Si", True, pitch_mm, active_depth_mm, dead_layer_mm, segments=segments, **foils, **models)
 
     @classmethod
@@ -239,10 +238,6 @@ class Detector:
     def gain(self) -> float:
         """The factor on every signal that makes up for a `Drift`'s trapping: it puts a photopeak at 59.5 keV right."""
         return self.cloud._gain(self) if self.cloud else 1.0
-
-    def largest_count_kev(self, incident_kev: float) -> float:
-        """The most that one count of a photon can hold, with room for rounding."""
-        return self.gain * incident_kev + 1
 
 
 def _checked_segments(segments: Segments, active_depth_mm: float) -> int | tuple[float, ...]:
