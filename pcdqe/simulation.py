@@ -9,8 +9,7 @@ from contextlib import closing
 import numpy as np
 from numpy.typing import NDArray
 
-from pcdqe._base import Array, in_order, in_threads, progress, require_memory
-from pcdqe._base.errors import InputError, instance, integer, numbers
+from pcdqe._base import Array, InputError, in_order, in_threads, instance, integer, numbers, progress, require_memory
 from pcdqe.counts.collection import counts_from, photons_at_once
 from pcdqe.counts.rows import BLOCK, COUNT, ENERGY_RANGE_KEV, MOST_ENERGIES, MOST_PHOTONS, Merged
 from pcdqe.detector import Detector

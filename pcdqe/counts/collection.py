@@ -57,19 +57,16 @@ def counts_from(deposits: Deposits, entry: Entry, detector: Detector, first: int
         problem = f"A deposit lies more than {FARTHEST_PIXEL:,} pixels from where its photon entered"
         cure = f"A pitch of {detector.pitch_mm:g} mm is too fine for this sensor: use a larger one"
         raise InputError(f"{problem}. {cure}.") from None
-    return merged(pieces, entry, first, 0.0 if detector.is_scintillator else SMALLEST_COUNT_KEV)
-
-
-def merged(pieces: Pieces, entry: Entry, first: int, smallest_kev: float) -> Merged:
-    """The counts of at least ``smallest_kev``. The pieces come block by block of photons, and are used up."""
+    smallest_kev = 1e-9 if detector.is_scintillator else SMALLEST_COUNT_KEV - ON_GRID_KEV
     counts = Merged(np.empty(pieces.size, COUNT), np.empty(pieces.size, np.uint8))
     work = scratch("slots", 16 * pieces.size + 2 * BLOCK, np.uint32)  # only as much is touched as one block needs
-    size = _merge_blocks(pieces, entry, first, max(smallest_kev - ON_GRID_KEV, 1e-9), work, counts)
+    size = merge(pieces, entry, first, smallest_kev, work, counts)
     return Merged(counts.rows[:size], counts.segment[:size])
 
 
 @kernel(**ARITHMETIC)
-def _merge_blocks(pieces: Pieces, entry: Entry, first: int, smallest_kev: float, work: Work, counts: Merged) -> int:
+def merge(pieces: Pieces, entry: Entry, first: int, smallest_kev: float, work: Work, counts: Merged) -> int:
+    """Write the counts of at least ``smallest_kev``, and return how many. The pieces come by block, and are used up."""
     start = written = 0
     while start < pieces.size:
         offset, stop = (_photon(pieces[start]) - first) // BLOCK * BLOCK, start + 1

@@ -83,9 +83,8 @@ def _flights(bank: np.void, start: Array, queued: Queued, stack: Layers, *, are_
     kev, deposit = _read(bank, size, ("kev", "deposit")).T
     medium, history, photon = _read(bank, size, ("medium", "absorbed_as", "photon")).T
     out = medium == ESCAPED
-    if out.any():
-        surface = np.where(direction[out, 2] > 0, stack.depth, 0.0)
-        end[out] = start[out] + direction[out] * ((surface - start[out, 2]) / direction[out, 2])[:, None]
+    surface = np.where(direction[out, 2] > 0, stack.depth, 0.0)
+    end[out] = start[out] + direction[out] * ((surface - start[out, 2]) / direction[out, 2])[:, None]
     interaction = np.full(size, "collision", dtype="U13")
     interaction[out] = "escape"
     for (queue, name), length in zip(_QUEUES.items(), queued, strict=True):
