@@ -3,7 +3,6 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -62,8 +61,6 @@ class BinnedResponse(LinearReadout):
     thresholds_kev: Array
     noise_rms_kev: float
     noise_floor: NoiseFloor | None
-
-    _NAME: ClassVar[str] = "bins"
 
     def __init__(
         self, response: CountTable, thresholds_kev: ArrayLike, noise_rms_kev: float, noise_floor: NoiseFloor | None

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -27,7 +26,6 @@ class IntegratedResponse(LinearReadout):
     light_spread: float
 
     thresholds_kev = frozen(np.zeros(1))
-    _NAME: ClassVar[str] = "an integrating detector"
     _UNIT = "keV"
 
     def __post_init__(self) -> None:
@@ -51,11 +49,6 @@ class IntegratedResponse(LinearReadout):
         variance = kev / (self.light_per_kev or np.inf) + (self.light_spread * kev) ** 2
         first = np.zeros(len(kev), np.uint32)
         return Reading(frozen(kev), frozen(kev**2 + variance), frozen(first), frozen(first + 1))
-
-    @property
-    def false_counts(self) -> Array:
-        """Electronic noise adds nothing to the mean."""
-        return np.zeros(1)
 
     def false_variance(self, spectrum: Spectrum) -> Array:
         """The variance of a reading's electronic noise, shared among the photons of that reading."""

@@ -4,6 +4,8 @@ import abc
 import functools
 from dataclasses import dataclass
 
+import numpy as np
+
 from pcdqe._base import Array, InputError, Integers, frozen
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Moments, Reading, Readout, as_readout
@@ -41,18 +43,13 @@ class LinearReadout(Readout):
         """What a count of each level adds to each bin."""
 
     @property
-    @abc.abstractmethod
     def false_counts(self) -> Array:
-        """What the electronics add to each bin's mean, for each incident photon."""
+        """What the electronics add to each bin's mean, for each incident photon: nothing, unless noise can count."""
+        return np.zeros(self.thresholds_kev.size)
 
     def false_variance(self, spectrum: Spectrum) -> Array:
         """What the electronics add to each bin's variance, for each photon of ``spectrum``."""
         return self.false_counts
-
-    @property
-    def energies_kev(self) -> Array:
-        """The incident energies."""
-        return self.response.energies_kev
 
     @functools.cached_property
     def mean(self) -> Array:

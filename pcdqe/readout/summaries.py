@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdqe._base import Array, InputError, in_threads, kernel
+from pcdqe._base import Array, in_threads, kernel
 from pcdqe.counts.batches import estimate
 from pcdqe.counts.rows import KINDS, Rows
+from pcdqe.readout.base import require_counts
 from pcdqe.readout.bins import BinnedResponse
 from pcdqe.readout.passes import level_histograms
 
@@ -62,9 +63,7 @@ def multiplicity(bins: BinnedResponse, photons: Array) -> Multiplicity:
         return photons[e] * counts.shares[e, :, None] * np.vstack([sums.sum(axis=0), sums])
 
     moments = np.sum(list(in_threads(moments_at, np.flatnonzero(photons))), axis=0)
-    if moments[0, 0] == 0:
-        threshold = bins.thresholds_kev[0]
-        raise InputError(f"This spectrum makes no count above the threshold of {threshold:g} keV. Lower it.")
+    require_counts(moments[0], bins.thresholds_kev)
     result = estimate(lambda m: np.column_stack([m, m[:, 1] ** 2 / m[:, 2]]), moments)
     return Multiplicity(*result.value.tolist(), *result.error.tolist())
 
