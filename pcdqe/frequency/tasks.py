@@ -13,29 +13,28 @@ from pcdqe.counts.batches import Estimate, estimate
 from pcdqe.frequency.spectra import as_curve, checked_frequencies, over_frequencies, require_resolved
 from pcdqe.materials import Material, as_material
 from pcdqe.projection.dqe import Information, Readouts, Spectra, information, mean_over
-from pcdqe.projection.fisher import Basis, adjoint, as_basis, fisher_estimates
-from pcdqe.projection.tasks import with_last
+from pcdqe.projection.fisher import Basis, as_basis, fisher_estimates
+from pcdqe.projection.tasks import last_precision, with_last
 from pcdqe.readout.linear import LinearReadout, as_linear
 from pcdqe.readout.waves import cross_spectrum_times, transfer
 
 
 def _of_fisher(task: str, function: Callable[[Inexact], Inexact], found: Information, frequencies: Array) -> Estimate:
     """A ``function`` of the Fisher matrix per incident photon, at each frequency."""
-    readouts = [exposure.bins for exposure in found.exposures]
     if not frequencies.any():  # which every readout can serve
-        is_complex = any(isinstance(bins, LinearReadout) and not bins.response.is_mirrored for bins in readouts)
+        is_complex = any(isinstance(bins, LinearReadout) and not bins.response.is_mirrored for bins in found.readouts)
         repeated = found.fisher[:, None][:, np.zeros(frequencies.shape[:-1], int)]
         return estimate(function, repeated.astype(complex if is_complex else float), bias=found.bias)
-    spatial = [as_linear(f"{task} at a nonzero frequency", bins) for bins in readouts]
+    spatial = [as_linear(f"{task} at a nonzero frequency", bins) for bins in found.readouts]
     for bins in spatial:
         require_resolved(bins, frequencies)
 
     def at(block: Array) -> Estimate:
         parts = []  # for each exposure, the estimates of F(f) = J(f)ᴴ W(f)⁻¹ J(f), and their bias
-        for bins, lit in zip(spatial, (exposure.incidence for exposure in found.exposures), strict=True):
+        for bins, lit in zip(spatial, found.incidences, strict=True):
             jacobian = -transfer(bins, lit, lit.attenuation, block)
             parts.append(fisher_estimates(jacobian @ found.change, *cross_spectrum_times(bins, lit, block)))
-        fisher, bias = (mean_over(found.exposures, each) for each in zip(*parts, strict=True))
+        fisher, bias = (mean_over(found.shares, each) for each in zip(*parts, strict=True))
         return estimate(function, fisher, bias=bias)
 
     return over_frequencies(spatial, frequencies, at)
@@ -78,12 +77,7 @@ def quantification_dqe(
     ``material`` must be one of the ``basis``. ``frequency_per_mm`` is as in `detection_dqe`.
     """
     materials, frequencies = with_last(as_basis(basis), as_material(material)), checked_frequencies(frequency_per_mm)
-
-    def precision(fisher: Inexact) -> Inexact:
-        """1 / F⁻¹_ll, as what the other materials leave of F_ll. This form holds where the signal vanishes, too."""
-        shared = fisher[..., :-1, -1:]
-        lost = adjoint(shared) @ np.linalg.pinv(fisher[..., :-1, :-1], hermitian=True) @ shared
-        return (fisher[..., -1, -1] - lost[..., 0, 0]).real
-
     found = information(bins, spectrum, materials, relative=True)
-    return as_curve("Quantification DQE", _of_fisher("quantification_dqe", precision, found, frequencies), frequencies)
+    # Transposing puts the axes of the materials first, where `last_precision` has them.
+    dqe = _of_fisher("quantification_dqe", lambda fisher: last_precision(fisher.T).T, found, frequencies)
+    return as_curve("Quantification DQE", dqe, frequencies)

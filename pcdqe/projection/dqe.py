@@ -28,18 +28,12 @@ Readouts = Readout | Sequence[Readout]
 Spectra = Spectrum | Sequence[Spectrum]
 
 
-class Exposure(NamedTuple):
-    """One spectrum on one readout."""
-
-    bins: Readout
-    incidence: Incidence
-    share: float  # of the photons of all exposures
-
-
 class Information(NamedTuple):
     """For one incident photon, on average over the exposures, about path lengths a with A = ``change`` a."""
 
-    exposures: list[Exposure]
+    readouts: list[Readout]  # each list has an entry for each exposure
+    incidences: list[Incidence]
+    shares: list[float]  # of the photons
     moments: list[Moments]
     fisher: Array  # [estimate, material, material]
     bias: Array  # what Monte Carlo noise adds to it on average
@@ -48,10 +42,10 @@ class Information(NamedTuple):
     photons: float  # of all exposures
 
 
-def mean_over(exposures: list[Exposure], stacks: Sequence[Inexact]) -> Array:
+def mean_over(shares: list[float], stacks: Sequence[Inexact]) -> Array:
     """The mean of a stack of estimates for each exposure. Exposures are independent, so their information adds."""
     estimates = min(map(len, stacks))
-    return sum(each.share * stack[:estimates] for each, stack in zip(exposures, stacks, strict=True))  # type: ignore
+    return sum(share * stack[:estimates] for share, stack in zip(shares, stacks, strict=True))  # type: ignore
 
 
 def information(bins: Readouts, spectrum: Spectra, basis: Materials, relative: bool = False) -> Information:
@@ -66,19 +60,19 @@ def information(bins: Readouts, spectrum: Spectra, basis: Materials, relative: b
         raise InputError(f"There are {len(readouts)} readouts and {len(spectra)} spectra. {cure}")
     sharp = [isinstance(each, BinnedResponse) and each.noise_rms_kev < SHARP_NOISE_KEV for each in readouts]
     lit = [incidence(each, readouts[i].energies_kev, basis, sharp[i]) for i, each in enumerate(spectra)]
-    photons, taken, moments = sum(each.total for each in spectra), [], []
+    photons = sum(each.total for each in spectra)
+    shares, moments = [each.total / photons for each in spectra], []
     for readout, each in zip(readouts, lit, strict=True):
-        taken.append(Exposure(readout, each, each.spectrum.total / photons))
         moments.append(readout.moments(each))
         require_counts(moments[-1].mean, readout.thresholds_kev)
-    ideal = mean_over(taken, [exposure.incidence.ideal for exposure in taken])
+    ideal = mean_over(shares, [each.ideal for each in lit])
     change = to_relative(ideal) if relative else np.eye(len(basis))
     parts = [fisher_estimates(each.jacobian @ change, each.covariance, each.covariance_times) for each in moments]
-    fisher, bias = (mean_over(taken, each) for each in zip(*parts, strict=True))
+    fisher, bias = (mean_over(shares, each) for each in zip(*parts, strict=True))
     if relative:
         back = np.linalg.inv(change)
         require_separable(back.T @ fisher[0] @ back, ideal, basis, np.concatenate([each.mean for each in moments]))
-    return Information(taken, moments, fisher, bias, ideal, change, photons)
+    return Information(readouts, lit, shares, moments, fisher, bias, ideal, change, photons)
 
 
 def projection_dqe(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) -> TaskDQE:

@@ -36,11 +36,6 @@ def as_basis(basis: Basis) -> Materials:
     return tuple(map(as_material, names))
 
 
-def adjoint(matrices: Inexact) -> Inexact:
-    """The conjugate transpose of each of a stack of matrices."""
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def fisher_estimates(
     jacobian: Inexact, covariance: Inexact, covariance_times: Callable[[Any], Inexact]
 ) -> tuple[Inexact, Inexact]:
@@ -54,17 +49,17 @@ def fisher_estimates(
     variance = np.einsum("...jj->...j", covariance).real
     filled = variance > EMPTY
     scale = (filled / np.sqrt(np.where(filled, variance, 1)))[..., None]
-    correlation = covariance * scale * scale.swapaxes(-1, -2)
+    correlation = covariance * scale * scale.mT
     np.einsum("...jj->...j", correlation)[...] = 1 + RIDGE
     weights = scale * np.linalg.solve(correlation, scale * jacobian[0])
     residual = jacobian - covariance_times(weights)
-    fisher = adjoint(weights) @ (jacobian + residual)
+    fisher = weights.conj().mT @ (jacobian + residual)
 
     batches = len(jacobian) - 1
     scaled = np.moveaxis(scale * residual[1:], 0, -2)  # [..., bin, batch, material]
     solved = np.linalg.solve(correlation, scaled.reshape(*variance.shape, -1)).reshape(scaled.shape)
     bias = np.einsum("...jbl,...jbm->...lm", scaled.conj(), solved) / max(batches * (batches - 1), 1)
-    return (fisher + adjoint(fisher)) / 2, bias
+    return (fisher + fisher.conj().mT) / 2, bias
 
 
 def to_relative(ideal: Array) -> Array:

@@ -6,12 +6,13 @@ import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
 from numpy.typing import ArrayLike
 
-from pcdqe._base import Array, InputError, numbers
+from pcdqe._base import Array, Inexact, InputError, numbers
 from pcdqe.counts.batches import Curve, Estimate, estimate
 from pcdqe.materials import Material, Materials
 from pcdqe.projection.dqe import Readouts, Spectra, information
 from pcdqe.projection.equations import task_dqe
 from pcdqe.projection.fisher import Basis, as_basis
+from pcdqe.readout.base import EMPTY
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ def crlb(bins: Readouts, spectrum: Spectra, basis: Basis = ("water", "bone")) ->
     change, back = found.change, np.linalg.inv(found.change)
     fisher = found.photons * back.T @ found.fisher[0] @ back
     covariance = change @ np.linalg.inv(found.photons * found.fisher[0]) @ change.T
-    parts = list(zip((each.incidence.spectrum.total for each in found.exposures), found.moments, strict=True))
+    parts = list(zip((each.spectrum.total for each in found.incidences), found.moments, strict=True))
     # Rounding spoils the least eigenvector of a matrix, but not the greatest.
     directions = np.column_stack([np.linalg.eigh(matrix).eigenvectors[:, -1] for matrix in (fisher, covariance)])
     directions *= np.where(directions[0] < 0, -1, 1)
@@ -97,3 +98,10 @@ def with_last(basis: Materials, wanted: Material) -> Materials:
         raise InputError(f"The material to quantify, {wanted.name}, is not in {held}. {cure}.")
     index = basis.index(wanted)
     return (*basis[:index], *basis[index + 1 :], wanted)
+
+
+def last_precision(fisher: Inexact) -> Array:
+    """1 / F⁻¹ for the last material: what the others leave of F[l, m, ...]. It holds where the signal vanishes, too."""
+    while len(fisher) > 1:
+        fisher = fisher[1:, 1:] - fisher[1:, :1] * fisher[:1, 1:] / (fisher[0, 0] + EMPTY)
+    return fisher[0, 0].real

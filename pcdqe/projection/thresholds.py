@@ -13,7 +13,7 @@ import numpy as np
 from pcdqe._base import Array, InputError, instance, integer, number
 from pcdqe.materials import Material, as_material
 from pcdqe.projection.fisher import Basis, as_basis, require_separable, to_relative
-from pcdqe.projection.tasks import with_last
+from pcdqe.projection.tasks import last_precision, with_last
 from pcdqe.readout.base import EMPTY, require_counts
 from pcdqe.readout.matrix import ResponseMatrix
 from pcdqe.response import Response
@@ -70,7 +70,7 @@ def optimize_thresholds(
     if detect is not None:
         materials, objective = (as_material(detect),), np.trace
     if quantify is not None:
-        materials, objective = with_last(materials, as_material(quantify)), _last_precision
+        materials, objective = with_last(materials, as_material(quantify)), last_precision
     n_bins = integer("n_bins", n_bins, at_least=1)
     if n_bins < len(materials):
         raise InputError(f"The bins cannot separate the basis: n_bins must be at least {len(materials)}.")
@@ -97,15 +97,8 @@ def optimize_thresholds(
     return bins.thresholds_kev[list(_search(jacobian, covariance, objective, counts.sum(axis=0), n_bins))]
 
 
-def _last_precision(fisher: Array) -> Array:
-    """What the other materials leave of the information on the last."""
-    while len(fisher) > 1:
-        fisher = fisher[1:, 1:] - fisher[1:, :1] * fisher[:1, 1:] / (fisher[0, 0] + EMPTY)
-    return fisher[0, 0]
-
-
 def _easiest_and_hardest(fisher: Array) -> Array:
-    return fisher[0, 0] * _last_precision(fisher)
+    return fisher[0, 0] * last_precision(fisher)
 
 
 def _above(values: Array, axis: int) -> Array:
