@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pcdqe._base import Array, Floats, Integers, kernel, zeros
 from pcdqe.counts.rows import ENTRY_CELLS, Rows, entry_mm
 from pcdqe.readout.linear import LinearReadout, Spread
-from pcdqe.readout.passes import by_row, widest_offsets
+from pcdqe.readout.passes import as_estimates, by_row, widest_offsets
 
 SAMPLE = 32_768  # photons that are picked at once
 FINE = 64  # steps across a pixel, and steps in a frequency of one cycle per pixel
@@ -46,9 +46,7 @@ def row_sums(bins: LinearReadout, photons: Array, factors: Array, weights: Array
     offsets, noise = np.arange(-reach, reach + 1), pairs + pairs[:, ::-1].mT
     noise[:, reach] += np.tensordot(levels, square, 1)
     gained = _gain_by_entry(bins, offsets, signal, fine) if by_entry else 0 * signal[:, :1]
-    shares = (photons @ (response.shares[:, :1] / response.shares[:, 1:]) / photons.sum())[:, None, None, None]
-    stacks = (np.concatenate([each.sum(axis=0, keepdims=True), each / shares]) for each in (signal, noise, gained))
-    return RowSums(offsets, *stacks)
+    return RowSums(offsets, *(as_estimates(each, response, photons) for each in (signal, noise, gained)))
 
 
 def row_psf_by_entry(bins: LinearReadout, psf: Spread) -> Array:

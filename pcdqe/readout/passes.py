@@ -6,6 +6,7 @@ count adds the mean of its square, and to the diagonal alone.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,12 @@ from pcdqe._base import Array, InputError, Integers, frozen, in_threads, inline,
 from pcdqe.counts.rows import KINDS, Rows
 from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Reading
+
+
+def as_estimates(parts: NDArray[Any], counts: CountTable, photons: Array) -> NDArray[Any]:
+    """The whole, then each batch scaled up by its share of the photons: a stack as in `pcdqe.counts.batches`."""
+    shares = photons @ (counts.shares[:, :1] / counts.shares[:, 1:]) / photons.sum()
+    return np.concatenate([parts.sum(axis=0, keepdims=True), parts / shares[:, None, None, None]])
 
 
 def level_histograms(counts: CountTable) -> tuple[Integers, Integers]:
@@ -135,22 +142,18 @@ def _add_psf(rows: Rows, bins: Reading, weight: float, sum_rows: bool, out: Arra
 @kernel
 def _add_autocovariance(rows: Rows, bins: Reading, weight: float, sum_rows: bool, out: Array) -> None:
     """``out[x, y, j, k]`` of the pairs with a count in bin j, and one in bin k at each offset from it."""
-    start = stop = 0
-    for a, one in enumerate(rows):
-        start = a if a == stop else start
-        while stop < rows.size and rows[stop].photon == one.photon:
-            stop += 1
-        for b in range(start, stop):
-            other = rows[b]
-            x, y, inside = _place(out, np.int64(other.column) - one.column, np.int64(other.row) - one.row, sum_rows)
-            if not inside:
-                continue
-            for j in range(bins.first[one.level], bins.stop[one.level]):
-                if a == b:
-                    out[x, y, j, j] += weight * bins.square[one.level, j]
-                    continue
-                for k in range(bins.first[other.level], bins.stop[other.level]):
-                    out[x, y, j, k] += weight * bins.mean[one.level, j] * bins.mean[other.level, k]
+    start = 0
+    for r, one in enumerate(rows):
+        start = start if one.photon == rows[start].photon else r
+        for j in range(bins.first[one.level], bins.stop[one.level]):
+            out[out.shape[0] // 2, out.shape[1] // 2, j, j] += weight * bins.square[one.level, j]
+            for other in rows[start:r]:
+                x, y, inside = _place(out, np.int64(other.column) - one.column, np.int64(other.row) - one.row, sum_rows)
+                if inside:
+                    for k in range(bins.first[other.level], bins.stop[other.level]):
+                        added = weight * bins.mean[one.level, j] * bins.mean[other.level, k]
+                        out[x, y, j, k] += added
+                        out[-1 - x, -1 - y, k, j] += added  # the same pair, seen from the other count
 
 
 @kernel

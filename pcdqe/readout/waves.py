@@ -19,6 +19,7 @@ from pcdqe.counts.table import CountTable
 from pcdqe.readout.base import Reading
 from pcdqe.readout.linear import LinearReadout
 from pcdqe.readout.moments import over_counts
+from pcdqe.readout.passes import as_estimates
 from pcdqe.spectrum.grid import Incidence
 
 TERMS_AT_ONCE = 10_000_000  # a table with many more is sorted piece by piece, and again for each call
@@ -170,12 +171,6 @@ def _sums(response: CountTable, bins: Reading, others: Reading, photons: Array, 
     return total.swapaxes(1, 2).reshape(response.batches, len(cycles), bins.mean.shape[1], -1)
 
 
-def _estimates(parts: Inexact, response: CountTable, photons: Array) -> Inexact:
-    """The whole, then each batch scaled up by its share of the photons: a stack as in `pcdqe.counts.batches`."""
-    shares = photons @ (response.shares[:, :1] / response.shares[:, 1:])
-    return np.concatenate([parts.sum(axis=0, keepdims=True), parts / shares[:, None, None, None]])
-
-
 def transfer(bins: LinearReadout, lit: Incidence, factors: Array, frequencies: Array) -> Inexact:
     """Σ_E q(E) factors[k](E) T_j(f, E), shape (estimates, frequencies, j, k). No factor may be negative.
 
@@ -186,14 +181,14 @@ def transfer(bins: LinearReadout, lit: Incidence, factors: Array, frequencies: A
     by_energy, every = np.array(factors.T, order="C"), np.zeros(factors.shape[1], np.uint32)
     others = Reading(*(frozen(array) for array in (by_energy, by_energy, every, every + len(factors))))
     parts = _sums(response, bins.reading, others, lit.photons, cycles, pairs=False)
-    return _estimates(parts, response, lit.photons) * np.sinc(cycles / ENTRY_CELLS).prod(axis=1)[:, None, None]
+    return as_estimates(parts, response, lit.photons) * np.sinc(cycles / ENTRY_CELLS).prod(axis=1)[:, None, None]
 
 
 def cross_spectrum(bins: LinearReadout, lit: Incidence, frequencies: Array) -> Inexact:
     """W(f), shape (estimates, frequencies, bins, bins). Each count with itself makes white noise."""
     response, cycles = bins.response, frequencies * bins.response.detector.pitch_mm
     parts = _sums(response, bins.reading, bins.reading, lit.photons, cycles - cycles.round(), pairs=True)
-    power = _estimates(parts + parts.conj().swapaxes(2, 3), response, lit.photons)
+    power = as_estimates(parts + parts.conj().swapaxes(2, 3), response, lit.photons)
     white = over_counts(response, lit, bins.reading.square)[:, None, :, 0] + bins.false_variance(lit.spectrum)
     np.einsum("...jj->...j", power)[...] += white
     return power
@@ -222,7 +217,7 @@ def cross_spectrum_times(readout: LinearReadout, lit: Incidence, frequencies: Ar
     def times(weights: Inexact) -> Inexact:
         by_level = bins.mean @ weights[0]
         products = np.array([[part @ by_level + part.T.conj() @ by_level] for part in parts])
-        return bins.mean.T @ _estimates(products, response, photons) + white[..., None] * weights
+        return bins.mean.T @ as_estimates(products, response, photons) + white[..., None] * weights
 
     by_level = scipy.sparse.csr_array(bins.mean)
     one_way = by_level.T @ (sum(parts) @ by_level).toarray()
