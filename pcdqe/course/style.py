@@ -1,5 +1,6 @@
 """The look of the course's figures."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 
@@ -29,20 +30,10 @@ def use_style() -> None:
     """
     from cycler import cycler
     from IPython.core.getipython import get_ipython
-    from matplotlib import rc
+    from matplotlib import style
 
-    rc("figure", figsize=(6.2, 3.8), dpi=100, facecolor="white", titlesize=12)
-    rc("figure.constrained_layout", use=True)
-    rc("font", size=12)
-    rc("axes", titlesize=12, prop_cycle=cycler(color=[*colors[:7], colors.gray]), edgecolor="#444444", axisbelow=True)
-    rc("axes.spines", top=False, right=False)
-    rc("xtick", labelsize=11)
-    rc("ytick", labelsize=11)
-    rc("grid", color=colors.light_gray)
-    rc("legend", fontsize=11, frameon=False)
-    rc("lines", linewidth=2, markersize=5)
-    rc("errorbar", capsize=2)
-    rc("image", cmap="viridis")
+    palette = {"axes.prop_cycle": cycler(color=[*colors[:7], colors.gray]), "grid.color": colors.light_gray}
+    style.use([Path(__file__).with_name("figures.mplstyle"), palette])
     if hasattr(shell := get_ipython(), "kernel"):
         from matplotlib_inline.config import InlineBackend
 
