@@ -109,15 +109,11 @@ def _convert(result: Any, unnamed: Unnamed, *, as_table: bool, depth: int = 0) -
 
 
 def _table(pandas: Any, dataset: Any) -> Any:
-    main = next(iter(dataset.data_vars.values())).dims
+    main = next(iter(dataset.data_vars.values())).sizes
     dataset = dataset.drop_dims(set(dataset.dims) - set(main))
-    if main:
-        table = dataset.to_dataframe(main).reset_index()
-        table = table[[*main, *(name for name in dataset.coords if name not in main), *dataset.data_vars]]
-    else:
-        table = pandas.DataFrame({name: [value.item()] for name, value in dataset.data_vars.items()})
-    every = {**dataset.data_vars, **dataset.coords}
-    table.attrs = {"units": {name: each.units for name, each in every.items() if "units" in each.attrs}}
+    columns = (*main, *dataset.coords, *dataset.data_vars)
+    table = pandas.DataFrame({name: dataset.variables[name].set_dims(main).values.ravel() for name in columns})
+    table.attrs = {"units": {name: each.attrs["units"] for name, each in dataset.variables.items() if each.attrs}}
     return table
 
 
