@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from pcdqe import paper
 from pcdqe.detector import Detector
 from pcdqe.imaging.dqe import image_dqe
@@ -64,7 +62,7 @@ def report(photons_per_energy: int, seed: int) -> Iterator[str]:
     for kev, share in published.VARIANCE_SAVED.items():
         shares = share, geant4.DEFAULT_VARIANCE_SAVED[kev], saved[MONOENERGIES_KEV.index(kev)]
         yield _line(f"  monoenergetic image at {kev} keV", *(f"{each:.0%}" for each in shares))
-    least = published.LEAST_SAVED_AT_KEV, geant4.DEFAULT_LEAST_SAVED_AT_KEV, str(MONOENERGIES_KEV[np.argmin(saved)])
+    least = published.LEAST_SAVED_AT_KEV, geant4.DEFAULT_LEAST_SAVED_AT_KEV, str(MONOENERGIES_KEV[saved.argmin()])
     yield _line("  energy of the least saving, keV", *least)
 
     images, where = {kev: image_dqe(bins[kev], Scan()) for kev in published.DENSITY_DQE}, "image domain, 8 bins"

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdqe._base import Array, InputError, frozen
+from pcdqe._base import Array, InputError, frozen, one_of
 from pcdqe.detector import Detector
 
 ELECTRON_MODES = {"local": "stopped", "foil": "foils", "tracked": "all", "fine": "all"}  # and ours for each
@@ -71,9 +71,7 @@ class Tally:
 
 def tallies(electrons: str = "local") -> tuple[Tally, ...]:
     """Every run that treats electrons in the given way: "local", "foil", "tracked" or "fine"."""
-    if not isinstance(electrons, str) or electrons not in ELECTRON_MODES:
-        options = "'local', 'foil' or 'tracked', or 'fine' for short steps"
-        raise InputError(f"electrons must be {options}, not {electrons!r}.")
+    one_of("electrons", electrons, ELECTRON_MODES)
     return tuple(run for run in _stored() if run.electrons == electrons)
 
 
@@ -93,24 +91,15 @@ def _stored() -> tuple[Tally, ...]:
 
 
 def _parse(record: dict[str, Any]) -> Tally:
-    design = {**record["detector"], "electrons": ELECTRON_MODES[record["electrons"]]}
-    sensor, foils = design.pop("sensor"), {name: design.pop(name) for name in ("foil", "foil_mm")}
-    if sensor == "Si":
-        detector = Detector.edge_on_silicon(**design, **foils, cloud=None)
-        if foils != {"foil": "W", "foil_mm": 0.02}:
-            sensor += f" with {1000 * detector.foil_mm:g} um of {foils['foil']}" if detector.foil else " without foils"
-    else:
-        detector = Detector.face_on(sensor, **design, cloud=None)
-    sensor += "" if detector.pitch_mm == 0.5 else f" at a pitch of {detector.pitch_mm:g} mm"
+    electrons = ELECTRON_MODES[record["electrons"]]
     multiplicity = {
         int(threshold): Moments(**{name: Tallied(*pair) for name, pair in moments.items()})
         for threshold, moments in record["multiplicity"].items()
     }
     shares = record["share_of_counts_above_5_kev"]
     return Tally(
-        label=f"{sensor}, {record['energy_kev']} keV",
-        detector=detector,
-        **{name: record[name] for name in ("energy_kev", "photons", "electrons")},
+        **{name: record[name] for name in ("label", "energy_kev", "photons", "electrons")},
+        detector=Detector(**record["detector"], electrons=electrons, cloud=None, lose_charge_at_faces=False),
         mean_deposit_kev=Tallied(*record["mean_deposit_kev"]),
         multiplicity=MappingProxyType(multiplicity),
         central_pixel_share=shares["central_pixel"],

@@ -96,5 +96,5 @@ def test_a_stored_run_is_found_by_energy_sensor_and_electrons():
 def test_asking_for_a_run_that_is_not_stored_lists_those_that_are():
     with pytest.raises(pcdqe.InputError, match="Si, 70 keV"):
         reference.tally(71)
-    with pytest.raises(pcdqe.InputError, match="'local', 'foil' or 'tracked'"):
+    with pytest.raises(pcdqe.InputError, match="'local', 'foil', 'tracked', 'fine'"):
         reference.tallies("all")
