@@ -1,12 +1,12 @@
 """Deposits from another Monte Carlo program, checked and made into a response by the same charge cloud as our own."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base import Array, InputError, integer, number, progress, require_memory, warn
+from pcdqe._base import Array, InputError, instance, integer, number, progress, require_memory, warn
 from pcdqe.counts import rows
 from pcdqe.counts.collection import counts_from, photons_at_once, pixels_per_cloud
 from pcdqe.counts.rows import COUNT, ENTRY_CELLS, FARTHEST_PIXEL, MOST_ENERGIES, MOST_PHOTONS, Deposits, Merged
@@ -50,8 +50,6 @@ def _array(name: str, values: ArrayLike, size: int | None, widths: tuple[int, ..
         raise InputError(f"{name} must be an array of numbers, with none masked, not of {array.dtype}.")
     size = array.size if size is None else size
     shapes: list[tuple[int, ...]] = [(size, width) for width in widths] or [(size,)]
-    if array.size == size == 0:
-        return array.reshape(shapes[0])
     if array.shape not in shapes:
         wanted = " or ".join(map(str, shapes))
         cure = " For points listed by event, pass points[event]." if name == "entry_mm" else ""
@@ -95,8 +93,10 @@ def photons_by_energy(photons: Photons, energies: Iterable[float]) -> dict[float
     return dict(sorted(found.items()))
 
 
-def require_room(deposits: int, at_one_energy: int) -> None:
-    """Refuse an import that is past the limit, or that memory cannot hold."""
+def check_size(deposits: int, at_one_energy: int) -> None:
+    """Refuse an import that is empty, that is past the limit, or that memory cannot hold."""
+    if not deposits:
+        raise InputError("There are no deposits. Check that the beam meets the sensor and that deposits were recorded.")
     if deposits > MOST_DEPOSITS:
         raise InputError(f"{deposits:,} deposits are past the limit of {MOST_DEPOSITS:,}. Import fewer photons.")
     size = deposits * (16 + 2 * COUNT.itemsize) + at_one_energy * WORKING_BYTES
@@ -107,8 +107,9 @@ class Importer:
     """Counts one run at a time, and keeps the signs of a mistake that only all the runs together can show."""
 
     def __init__(self, detector: Detector, origin_mm: ArrayLike, beam_axis: str, stack_axis: str | None) -> None:
-        self.frame = placement.frame_of(detector, origin_mm, beam_axis, stack_axis)
-        self.detector, self.fluorescence = detector, FluorescenceCheck(detector)
+        self.detector = instance("detector", detector, Detector, "pcdqe.Detector.edge_on_silicon()")
+        self.frame = placement.Frame(origin_mm, beam_axis, stack_axis, detector.edge_on)
+        self.fluorescence = FluorescenceCheck(detector)
         self.events = self.events_in_first_pixel = 0
         self.largest_share = 0.0  # of its photon's energy that any event left
         self.has_entries = self.seems_shrunk = False
@@ -119,30 +120,24 @@ class Importer:
     ) -> CountTable:
         """See :meth:`pcdqe.Response.from_deposits`."""
         events = _array("event", event, None)
-        require_room(size := events.size, 0)
-        positions, amounts = _array("position_mm", position_mm, size, (3,)), _array("deposit_kev", deposit_kev, size)
-        entries = [] if entry_mm is None else [_array("entry_mm", entry_mm, size, (2, 3))]
+        check_size(size := events.size, 0)
+        columns = [events, _array("position_mm", position_mm, size, (3,)), _array("deposit_kev", deposit_kev, size)]
+        if entry_mm is not None:
+            columns.append(_array("entry_mm", entry_mm, size, (2, 3)))
         if np.isscalar(incident_kev) or getattr(incident_kev, "ndim", None) == 0:
             groups: dict[float, Any] = {energy_of(incident_kev): slice(None)}
         else:
             groups = _rows_by_energy(_array("incident_kev", incident_kev, size))
         incident = photons_by_energy(photons, groups)
-        require_room(size, max((events[at].size for at in groups.values()), default=0))
+        check_size(size, max(events[at].size for at in groups.values()))
+        runs = (Run(kev, incident[kev], *(each[groups.get(kev, slice(0))] for each in columns)) for kev in incident)
+        return self.table(incident, runs, size)
 
-        def run_at(kev: float) -> Run:
-            at = groups.get(kev, slice(0))
-            return Run(kev, incident[kev], *(each[at] for each in (events, positions, amounts, *entries)))
-
-        return self.table(incident, run_at, size)
-
-    def table(self, photons: dict[float, int], run_at: Callable[[float], Run], deposits: int) -> CountTable:
-        """The counts of the run at each energy of ``photons``. The runs hold ``deposits`` in all."""
-        if not deposits:
-            cure = "Check that the beam meets the sensor and that deposits were recorded"
-            raise InputError(f"There are no deposits. {cure}.")
+    def table(self, photons: dict[float, int], runs: Iterable[Run], deposits: int) -> CountTable:
+        """The counts of the ``runs``, one at each energy of ``photons``. They hold ``deposits`` in all."""
         parts = []
         with progress(deposits, "Importing", "deposits") as bar:
-            for run in map(run_at, photons):
+            for run in runs:
                 parts.append(self._count(run) if run.deposit_kev.any() else self._absent(run))
                 bar.update(run.event.size)
         if self.largest_share < 0.002:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from pcdqe._base import InputError, flag, numbers, optional
 from pcdqe._base.paths import as_path, reading
 from pcdqe.counts.table import CountTable
-from pcdqe.files.deposits import Importer, Photons, Run, energy_of, photons_by_energy, require_room
+from pcdqe.files.deposits import Importer, Photons, Run, check_size, energy_of, photons_by_energy
 
 KEV_PER_MEV = 1000.0
 OLDEST_UPROOT = (5, 3, 7)  # that works with NumPy 2
@@ -48,8 +48,9 @@ def read_gate(
     by_run = len(files) == 1 and len(energies) > 1
     if not by_run and len(energies) not in (1, len(files)):
         raise InputError(f"incident_kev needs one energy, or one for each of {len(files)} files, not {len(energies)}.")
-    sizes = []
-    for file in files:
+    kev_of = np.resize(energies, max(len(files), len(energies)))  # each file, or each run of the only file
+    sizes = dict.fromkeys(incident, 0)  # the hits that are in memory together
+    for file, kev in zip(files, kev_of, strict=False):
         with _open_hits(file, tree) as (trees, branches):
             if parallel_beam and not _all_have(trees, *branches.source):
                 cure = "Record them, or leave out parallel_beam"
@@ -57,25 +58,22 @@ def read_gate(
             if by_run and len(trees) == 1 and not _all_have(trees, branches.run):
                 cure = "Record it, or give each energy its own file"
                 raise InputError(f"The hits in {file} lack {branches.run}. {cure}.")
-            sizes.append(sum(int(hits.num_entries) for hits in trees.values()))
-    sources: dict[float, list[int]] = {kev: [] for kev in incident}  # the numbers of each energy's files, or runs
-    for i, kev in enumerate(energies if len(energies) > 1 else energies * len(files)):
-        sources[kev].append(i)
-    require_room(sum(sizes), sizes[0] if by_run else max(sum(sizes[i] for i in s) for s in sources.values()))
+            sizes[kev] += sum(int(hits.num_entries) for hits in trees.values())
+    check_size(sum(sizes.values()), max(sizes.values()))
     whole = _read(files[0], tree, parallel_beam) if by_run else {}
-    if by_run and sizes[0] and (last := whole["run"].max()) >= len(energies):
+    if by_run and (last := whole["run"].max()) >= len(energies):
         problem = f"{files[0]} has runs {whole['run'].min()} to {last}, and incident_kev has {len(energies)} energies"
         raise InputError(f"{problem}. Give one for each run, from run 0.")
 
     def run_at(kev: float) -> Run:
         if by_run:
-            rows = np.flatnonzero(np.isin(whole["run"], sources[kev]))
+            rows = np.flatnonzero(np.isin(whole["run"], np.flatnonzero(kev_of == kev)))
             parts = [{name: column[rows] for name, column in whole.items()}]
         else:
-            parts = [_read(files[i], tree, parallel_beam) for i in sources[kev]]
+            parts = [_read(files[i], tree, parallel_beam) for i in np.flatnonzero(kev_of == kev)]
         return Run(kev, incident[kev], **_joined(parts))
 
-    return importer.table(incident, run_at, sum(sizes))
+    return importer.table(incident, map(run_at, incident), sum(sizes.values()))
 
 
 def _joined(parts: list[Columns]) -> Columns:

@@ -1,11 +1,9 @@
 """Where another program's sensor sits, and what its beam covers."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcdqe._base import Array, InputError, instance, numbers
+from pcdqe._base import Array, InputError, numbers
 from pcdqe.detector import Detector
 
 ON_A_FACE_MM = 1e-6  # a deposit this near to a wafer is in it
@@ -13,33 +11,28 @@ HARMONICS = 4  # of the pitch, up to which a beam must be even
 UNEVENNESS = 0.05  # the largest Fourier coefficient of an even beam, beyond chance
 
 
-class Frame(NamedTuple):
+class Frame:
     """The sensor's axes and origin, in the other program's coordinates."""
 
-    origin_mm: Array
-    axes: tuple[int, int, int]  # which of its axes are our x, y and z
-    signs: tuple[int, int, int]
+    def __init__(self, origin_mm: ArrayLike, beam_axis: str, stack_axis: str | None, edge_on: bool) -> None:
+        self.origin_mm = numbers("origin_mm", origin_mm)
+        if self.origin_mm.size != 3:
+            raise InputError(f"origin_mm must be a point (x, y, z), but it has {self.origin_mm.size} numbers.")
+        z, z_sign = _axis("beam_axis", beam_axis)
+        if stack_axis is None and z == 1 and edge_on:
+            raise InputError("With the beam along y, say which axis crosses the wafers: stack_axis='x' or 'z'.")
+        y, y_sign = _axis("stack_axis", ("z" if z == 1 else "y") if stack_axis is None else stack_axis)
+        if y == z:
+            raise InputError(f"stack_axis={stack_axis!r} crosses the wafers, so it cannot be the axis of the beam.")
+        x_sign = y_sign * z_sign * (1 if z == (y + 1) % 3 else -1)  # x = y × z
+        self.axes = (3 - y - z, y, z)  # which of its axes are our x, y and z
+        self.signs = (x_sign, y_sign, z_sign)
 
     def coordinate(self, points_mm: NDArray[np.number], axis: int) -> Array:
         """Our x, y or z of points that have the other program's three coordinates, or the two across the beam."""
         theirs = self.axes[axis]
         column = theirs - (points_mm.shape[1] == 2 and theirs > self.axes[2])
         return self.signs[axis] * (points_mm[:, column].astype(np.float64) - self.origin_mm[theirs])
-
-
-def frame_of(detector: Detector, origin_mm: ArrayLike, beam_axis: str, stack_axis: str | None) -> Frame:
-    """Check the detector and its place."""
-    instance("detector", detector, Detector, "pcdqe.Detector.edge_on_silicon()")
-    if (origin := numbers("origin_mm", origin_mm)).size != 3:
-        raise InputError(f"origin_mm must be a point (x, y, z), but it has {origin.size} numbers.")
-    z, z_sign = _axis("beam_axis", beam_axis)
-    if stack_axis is None and z == 1 and detector.edge_on:
-        raise InputError("With the beam along y, say which axis crosses the wafers: stack_axis='x' or 'z'.")
-    y, y_sign = _axis("stack_axis", ("z" if z == 1 else "y") if stack_axis is None else stack_axis)
-    if y == z:
-        raise InputError(f"stack_axis={stack_axis!r} crosses the wafers, so it cannot be the axis of the beam.")
-    x_sign = y_sign * z_sign * (1 if z == (y + 1) % 3 else -1)  # x = y × z
-    return Frame(origin, (3 - y - z, y, z), (x_sign, y_sign, z_sign))
 
 
 def _axis(name: str, given: str) -> tuple[int, int]:
@@ -80,12 +73,10 @@ def covers_the_pixel(points_mm: Array, detector: Detector) -> bool:
     """
     half = np.array([detector.pitch_mm, detector.wafer_mm]) / 2
     cells, _, _ = np.histogram2d(points_mm[:, 0], points_mm[:, 1], bins=64, range=np.c_[-half, half].tolist())
-    if not (total := cells.sum()):
-        return True
     low = np.arange(-HARMONICS, HARMONICS + 1)
-    coefficients = np.abs(np.fft.fft2(cells))[np.ix_(low, low)] / total
+    coefficients = np.abs(np.fft.fft2(cells))[np.ix_(low, low)]
     coefficients[HARMONICS, HARMONICS] = 0
-    return bool(coefficients.max() < UNEVENNESS + 4 / np.sqrt(total))
+    return bool(coefficients.max() <= UNEVENNESS * cells.sum() + 4 * np.sqrt(cells.sum()))
 
 
 def require_foils_across_y(x_mm: Array, y_mm: Array, detector: Detector) -> None:
