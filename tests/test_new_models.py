@@ -33,10 +33,6 @@ class Amplified(LinearReadout):
     def reading(self):
         return self._plain._replace(mean=3 * self._plain.mean, square=9 * self._plain.square)
 
-    @property
-    def false_counts(self):
-        return np.zeros(self.thresholds_kev.size)
-
 
 class HalfIdeal(Readout):
     """Counts every other photon, at its true energy, and knows no places."""

@@ -50,6 +50,8 @@ class Material:
     mass_fractions: tuple[float, ...] = field(repr=False)
 
     def __init__(self, name: str, density_g_cm3: float | None = None) -> None:
+        if isinstance(name, Material):
+            raise InputError("This is a Material already. For another density, use Material.mixture({it: 1}, density).")
         substance = _substance(name)
         if density_g_cm3 is None and substance.density_g_cm3 is None:
             problem = f"The material {name!r} reads as the formula {substance.name}, which has no single listed density"
@@ -170,4 +172,9 @@ def _density(substance: Substance, given: float | None) -> float:
 
 def as_material(material: str | Material) -> Material:
     """``material`` itself, or the material of that name at its usual density."""
-    return material if isinstance(material, Material) else Material(material)
+    if isinstance(material, Material):
+        return material
+    return _by_name(material) if isinstance(material, str) else Material(material)
+
+
+_by_name = functools.lru_cache(maxsize=256)(Material)

@@ -107,7 +107,6 @@ def _known(text: str) -> Substance | None:
     return listed[0] if len(listed) == 1 else None
 
 
-@functools.lru_cache(maxsize=256)
 def identify(name: str) -> Substance:
     """The substance that ``name`` means. Letter case matters only where it must."""
     text = " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").split())

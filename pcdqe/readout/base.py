@@ -41,9 +41,9 @@ class Readout(abc.ABC):
     thresholds_kev: Array
 
     @property
+    @abc.abstractmethod
     def energies_kev(self) -> Array:
         """The incident energies."""
-        return self.response.energies_kev  # type: ignore[attr-defined]  # a readout with no response overrides this
 
     @abc.abstractmethod
     def moments(self, incidence: Incidence) -> Moments:

@@ -51,6 +51,11 @@ class LinearReadout(Readout):
         """What the electronics add to each bin's variance, for each photon of ``spectrum``."""
         return self.false_counts
 
+    @property
+    def energies_kev(self) -> Array:
+        """The incident energies."""
+        return self.response.energies_kev
+
     @functools.cached_property
     def mean(self) -> Array:
         """The large-area PSF h_j(E): the mean counts in each bin, shape (energies, bins)."""

@@ -1,6 +1,7 @@
 """A response that is known only as a matrix of mean counts, by incident and by measured energy."""
 
 import copy
+import os
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from pcdqe._base import Array, InputError, frozen, increasing, number, numbers, shaped_numbers, warn, zeros
-from pcdqe._base.paths import PathLike, as_path, replacing
+from pcdqe._base.paths import as_path, replacing
 from pcdqe.counts.table import CountTable
 from pcdqe.materials import DATA_RANGE_KEV, Material, as_material
 from pcdqe.readout.base import Moments, Readout, require_counts
@@ -104,7 +105,7 @@ class ResponseMatrix:
         return f"<ResponseMatrix: {len(self.counts)} incident energies, counts up to {self.edges_kev[-1]:g} keV>"
 
     @classmethod
-    def read(cls, path: PathLike, *, transposed: bool = False, **given: Any) -> "ResponseMatrix":
+    def read(cls, path: str | os.PathLike[str], *, transposed: bool = False, **given: Any) -> "ResponseMatrix":
         """The matrix in XCIST's .mat file, or in a table in a text or .npy file.
 
         A table has the measured energies in its first row and the incident ones in its first column, or the other way
@@ -116,7 +117,7 @@ class ResponseMatrix:
 
         return cls(**read_matrix(path, transposed, given))
 
-    def save_xcist(self, path: PathLike) -> None:
+    def save_xcist(self, path: str | os.PathLike[str]) -> None:
         """Write XCIST's .mat file. There, set the detector's material and depth to the ``sensor``'s, and no gaps."""
         if self.sensor is None:
             cure = "Make it with per='incident' and, for example, sensor=('CZT', 1.6)"

@@ -113,6 +113,11 @@ class PiledUpResponse(Readout):
             raise _Undefined(f"Bins with pile-up have no {name}: what a photon does depends on the whole beam. {cure}.")
         raise AttributeError(f"A PiledUpResponse has no attribute {name!r}.")
 
+    @property
+    def energies_kev(self) -> Array:
+        """The incident energies."""
+        return self.response.energies_kev
+
     def mean_counts(self, spectrum: Spectrum) -> Array:
         """The mean counts in each bin for one incident photon of ``spectrum``, false counts included."""
         return self._mean(spectrum, self.thresholds_kev)

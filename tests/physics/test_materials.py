@@ -200,3 +200,12 @@ def test_a_name_in_a_file_of_version_1_keeps_the_meaning_that_it_had(name):
     stored = restored_material(netcdf._upgraded(fields), "detector_sensor")
     assert (stored.name, stored.density_g_cm3) == (name, 2330)
     assert per_gram(stored) == pytest.approx(xraylibs(name), rel=1e-5)
+
+
+def test_a_material_given_as_a_name_is_refused_with_a_cure_that_works():
+    solution = Material.solution("iodine", 10)
+    with pytest.raises(InputError, match=r"already.*Material\.mixture\(\{it: 1\}, density\)"):
+        Material(solution, 2.02)
+    assert Material.mixture({solution: 1}, 2.02).attenuation_per_mm(60) == pytest.approx(
+        2 * solution.attenuation_per_mm(60)
+    )
