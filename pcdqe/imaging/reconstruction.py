@@ -134,8 +134,7 @@ def _filter_spectrum(geometry: FanBeam) -> tuple[int, Floats]:
     h = scipy.fft.irfft(scipy.fft.rfft(ramp) * geometry.window(scipy.fft.rfftfreq(wide)), wide)[:channels]
     g = h / 2 / np.sinc(n[:channels] * geometry.channel_rad / np.pi) ** 2
     length = scipy.fft.next_fast_len(2 * channels - 1, real=True)
-    row = np.concatenate([g, np.zeros(length - 2 * channels + 1), g[:0:-1]])
-    return length, scipy.fft.rfft(row).real.astype(np.float32)
+    return length, scipy.fft.hfft(g, length)[: length // 2 + 1].astype(np.float32)  # which mirrors g about zero
 
 
 class _Fan(NamedTuple):

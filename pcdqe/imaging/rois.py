@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from pcdqe._base import Array, Floats, InputError, frozen, instance, zeros
 from pcdqe.imaging.geometry import FanBeam, over_blocks, view_blocks
@@ -51,14 +51,13 @@ class Rois:
             cause = f"An ROI of {scan.roi_mm:g} mm is smaller than a pixel of {geometry.pixel_mm:.3g} mm"
             raise InputError(f"{cause}. Make roi_mm or image_pixels larger.")
         side = round(scan.roi_mm / geometry.pixel_mm)
-        middle = (geometry.image_pixels - side) / 2
-        corners = [(middle - y / geometry.pixel_mm, middle + x / geometry.pixel_mm) for x, y in scan.rois_mm]
-        rois = cls(geometry, tuple((round(row), round(column)) for row, column in corners), side)
-        for corner, (x, y) in zip(rois.corners, scan.rois_mm, strict=True):
-            rows, columns = rois._pixels(corner)
-            if not geometry.covers(geometry.x_mm[columns], geometry.y_mm[rows]).all():
+        middle, corners = (geometry.image_pixels - side) / 2, []
+        for x, y in scan.rois_mm:
+            row, column = round(middle - y / geometry.pixel_mm), round(middle + x / geometry.pixel_mm)
+            if not geometry.covers(geometry.x_mm[column : column + side], geometry.y_mm[row : row + side, None]).all():
                 raise InputError(f"The ROI at ({x:g}, {y:g}) mm has pixels outside the field. Move it inward.")
-        return rois
+            corners.append((row, column))
+        return cls(geometry, tuple(corners), side)
 
     def means(self, images: ArrayLike) -> Array:
         """The mean of each ROI in images of shape (..., rows, columns). The result has shape (..., ROIs)."""
@@ -82,21 +81,25 @@ class Rois:
             sinogram[:] = self._weights(corner, views)
         return weights
 
+    @functools.lru_cache(maxsize=32)  # noqa: B019, since ROIs are small and equal ones share the result
     def correlations(self) -> Correlations:
         """All that the noise and contrast of the ROIs need from the weights, when the field is flat."""
-        return _correlations(self)
+        distinct = Counter(map(self._first_of_turns, self.corners))
+
+        def of_block(views: slice) -> Array:
+            each = [correlate(self._weights(corner, views), self._chords_mm(corner, views)) for corner in distinct]
+            return np.average(each, axis=0, weights=list(distinct.values()))
+
+        return Correlations(*frozen(np.sum(list(over_blocks(of_block, self.geometry.views, "Weighting rays")), axis=0)))
 
     def _turns(self) -> int:
         """4 if a quarter turn maps the ROIs onto each other, so that a quarter of the views has all their weights."""
         copies = Counter(map(self._first_of_turns, set(self.corners)))
         return 4 if set(copies.values()) == {4} and len(set(self.corners)) == len(self.corners) else 1
 
-    def _pixels(self, corner: tuple[int, int]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        rows, columns = np.divmod(np.arange(self.side**2), self.side)
-        return rows + corner[0], columns + corner[1]
-
     def _weights(self, corner: tuple[int, int], views: slice) -> Floats:
-        return weights_on_rays(*self._pixels(corner), np.full(self.side**2, 1 / self.side**2), self.geometry, views)
+        rows, columns = np.indices((self.side, self.side)).reshape(2, -1) + np.reshape(corner, (2, 1))
+        return weights_on_rays(rows, columns, np.full(rows.size, 1 / rows.size), self.geometry, views)
 
     def _chords_mm(self, corner: tuple[int, int], views: slice) -> Array:
         """The length of each ray within an ROI. Against the ray's distance from the center, it is a trapezoid."""
@@ -112,19 +115,6 @@ class Rois:
 
     def _first_of_turns(self, corner: tuple[int, int]) -> tuple[int, int]:
         """One ROI for all that a quarter turn maps to each other: their weights differ only in the order of views."""
-        turned = [corner]
-        while self.geometry.views % 4 == 0 and len(turned) < 4:
-            row, column = turned[-1]
-            turned.append((self.geometry.image_pixels - self.side - column, row))
-        return min(turned)
-
-
-@functools.lru_cache(maxsize=32)
-def _correlations(rois: Rois) -> Correlations:
-    distinct = Counter(map(rois._first_of_turns, rois.corners))
-
-    def of_block(views: slice) -> Array:
-        each = [correlate(rois._weights(corner, views), rois._chords_mm(corner, views)) for corner in distinct]
-        return np.average(each, axis=0, weights=list(distinct.values()))
-
-    return Correlations(*frozen(np.sum(list(over_blocks(of_block, rois.geometry.views, "Weighting rays")), axis=0)))
+        (row, column), last = corner, self.geometry.image_pixels - self.side
+        turned = corner, (last - column, row), (last - row, last - column), (column, last - row)
+        return min(turned) if self.geometry.views % 4 == 0 else corner
