@@ -1,9 +1,11 @@
 """The table of counts, which checks itself when it is made. Kernels rely on its rules, and check no bounds."""
 
+import bisect
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +18,7 @@ from pcdqe.detector import Detector
 
 T = TypeVar("T")
 CACHED_REDUCTIONS = 12
+ROWS_AT_ONCE = 250_000  # that one thread checks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,15 +98,22 @@ class CountTable:
         """The level of the largest count at each energy."""
         segment = frozen(np.empty(0, np.uint8)) if self.segment is None else self.segment
 
-        def checked_top(e: int) -> int:
-            kev, rows = self.energies_kev[e], slice(*self.starts[e : e + 2])
+        def checked_top(part: tuple[int, int]) -> int:
+            """Each part begins with the last photon of the one before, so that every rule is checked across the cut."""
+            (e, begin), photon = part, self.table["photon"]
+            first = bisect.bisect_left(photon, photon[begin - 1], self.starts[e], max(begin - 1, self.starts[e]))
+            kev, rows = self.energies_kev[e], slice(first, min(begin + ROWS_AT_ONCE, self.starts[e + 1]))
             highest = (self.detector.gain * kev + 1) * LEVELS_PER_KEV  # with 1 keV of room for rounding
             try:
                 return _inspect(self.table[rows], segment[rows], self.photons[e], highest, self.detector.n_segments)
             except InputError as rule:
                 raise InputError(f"The counts at {kev:g} keV are out of order or out of range: {rule}.") from None
 
-        return frozen(np.array(list(in_threads(checked_top, range(self.energies_kev.size))), dtype=np.int64))
+        parts = [(e, begin) for e, ends in enumerate(pairwise(self.starts)) for begin in range(*ends, ROWS_AT_ONCE)]
+        tops = np.zeros(self.energies_kev.size, np.int64)
+        for (e, _), top in zip(parts, in_threads(checked_top, parts), strict=True):
+            tops[e] = max(tops[e], top)
+        return frozen(tops)
 
     @functools.cached_property
     def highest_count_kev(self) -> float:
@@ -126,7 +136,7 @@ class CountTable:
 
 @kernel(**ARITHMETIC)
 def _inspect(rows: Rows, segment: NDArray[np.uint8], photons: int, highest: float, segments: int) -> int:
-    """The top level of one energy's rows, which must keep the table's rules. ``segment`` may be empty."""
+    """The top level of some rows of one energy, which must keep the table's rules. ``segment`` may be empty."""
     top = start = 0
     for r in range(rows.size):
         count = rows[r]

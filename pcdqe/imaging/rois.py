@@ -84,11 +84,12 @@ class Rois:
     @functools.lru_cache(maxsize=32)  # noqa: B019, since ROIs are small and equal ones share the result
     def correlations(self) -> Correlations:
         """All that the noise and contrast of the ROIs need from the weights, when the field is flat."""
-        distinct = Counter(map(self._first_of_turns, self.corners))
+        copies = Counter(map(self._first_of_images, self.corners))
+        distinct = sorted({corner for corner, _ in copies})
 
         def of_block(views: slice) -> Array:
-            each = [correlate(self._weights(corner, views), self._chords_mm(corner, views)) for corner in distinct]
-            return np.average(each, axis=0, weights=list(distinct.values()))
+            each = {at: correlate(self._weights(at, views), self._chords_mm(at, views)) for at in distinct}
+            return np.average([each[at][:, ::step] for at, step in copies], axis=0, weights=list(copies.values()))
 
         return Correlations(*frozen(np.sum(list(over_blocks(of_block, self.geometry.views, "Weighting rays")), axis=0)))
 
@@ -118,3 +119,8 @@ class Rois:
         (row, column), last = corner, self.geometry.image_pixels - self.side
         turned = corner, (last - column, row), (last - row, last - column), (column, last - row)
         return min(turned) if self.geometry.views % 4 == 0 else corner
+
+    def _first_of_images(self, corner: tuple[int, int]) -> tuple[tuple[int, int], int]:
+        """The same with mirror images too, and the step through the lags: −1 in a mirror, which reverses channels."""
+        mirrored = corner[0], self.geometry.image_pixels - self.side - corner[1]
+        return min((self._first_of_turns(corner), 1), (self._first_of_turns(mirrored), -1))

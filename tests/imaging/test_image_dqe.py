@@ -6,6 +6,7 @@ import pytest
 import pcdqe
 from pcdqe import InputError, Insert, Material, Scan, image_dqe, paper
 from pcdqe.imaging import Acquisition, Rois, fbp, forward
+from pcdqe.imaging.rois import correlate
 from pcdqe.readout import lags
 from pcdqe.reference import geant4, published
 from pcdqe.spectrum.grid import incidence
@@ -267,3 +268,15 @@ def test_a_flood_without_entry_points_gives_the_noise_and_refuses_the_contrast(c
     for needs_the_psf in (lambda: found.corrected, lambda: image_dqe(flood, small_scan(inserts=rods))):
         with pytest.raises(InputError, match="entry points"):
             needs_the_psf()
+
+
+@pytest.mark.parametrize("views", [40, 41])
+def test_rois_that_are_turns_and_mirror_images_share_their_correlations(views):
+    centers = [(30, 12), (-30, 12), (-12, 30), (12, 30), (12, 30), (0, 25), (-41, -7)]
+    rois = Rois.of(Scan(views=views, image_pixels=128, roi_centers_mm=centers), 8)
+    each = [
+        correlate(weights, rois._chords_mm(corner, slice(None)))
+        for weights, corner in zip(rois.weights(slice(None)), rois.corners, strict=True)
+    ]
+    for found, direct in zip(rois.correlations(), np.mean(each, axis=0), strict=True):
+        assert found == pytest.approx(direct, abs=1e-5 * direct.max())

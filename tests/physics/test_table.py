@@ -46,6 +46,24 @@ def test_a_row_out_of_order_or_range_is_refused(response, field, value, rule):
         dataclasses.replace(response, table=table)
 
 
+@pytest.mark.parametrize("rows_at_once", [1, 2, 7])
+def test_every_rule_holds_across_the_cuts_between_threads(response, rows_at_once, monkeypatch):
+    monkeypatch.setattr("pcdqe.counts.table.ROWS_AT_ONCE", rows_at_once)
+    assert dataclasses.replace(response).top_levels.tolist() == [
+        rows["level"].max() for rows in response.rows_by_energy()
+    ]
+    photon = response.table["photon"]
+    first = np.flatnonzero(photon[2:] == photon[:-2])[0]  # of three counts
+    twice, segment = response.table.copy(), response.segment.copy()
+    twice[first + 2], segment[first + 2] = twice[first], segment[first]
+    with pytest.raises(InputError, match="only one count in a channel"):
+        dataclasses.replace(response, table=twice, segment=segment)
+    falling = response.table.copy()
+    falling["photon"][14 : response.starts[1]] -= photon[14]
+    with pytest.raises(InputError, match="sorted"):
+        dataclasses.replace(response, table=falling)
+
+
 CHANGES = {
     "too few rows": lambda r: {"table": r.table[1:], "segment": r.segment[1:]},
     "another layout": lambda r: {"table": r.table["level"]},
