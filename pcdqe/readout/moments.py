@@ -99,7 +99,9 @@ def linear_moments(
     odd = np.arange(1, 2 * pairs[0].shape[1], 2)  # the levels of counts that have a partner. The last may lie past all
     fine = frozen(reading.mean.take(odd, axis=0, mode="clip"))
     coarse = np.einsum("ckj->cj", fine.reshape(-1, COARSE, fine.shape[1])) / COARSE
-    one_way = _contract(fine, *pairs) @ fine
+    lower = reading.stop[: 2 * len(pairs[0])].max()  # the bins that the lower count of a pair can reach
+    one_way = np.zeros((fine.shape[1],) * 2)
+    one_way[:lower] = _contract(fine, *pairs)[:lower] @ fine
     together = one_way + one_way.T
 
     def covariance_times(weights: Array) -> Array:

@@ -25,6 +25,17 @@ def test_the_bound_and_its_dqes_are_those_of_the_plain_equations(paper_bins, pap
     assert equations.task_dqe(bound.hardest, bound.covariance, bound.ideal_covariance) == pytest.approx(dqe.spectral)
 
 
+@pytest.mark.parametrize("photons", [1, 3, 200])
+@pytest.mark.parametrize("kev", [8, 9, 70.5, 299])
+def test_the_fast_sums_are_the_plain_ones_for_a_few_photons_of_any_energy(kev, photons):
+    """At 8 and 9 keV hardly any photon makes a pair of counts."""
+    detector = pcdqe.Detector.face_on("CdTe", pitch_mm=0.1, active_depth_mm=30, cloud=None)
+    bins, line = pcdqe.simulate(detector, [kev], photons).binned([1, 5, 24, 40], 1.0), Spectrum.mono(kev)
+    bound = pcdqe.crlb(bins, line, "water")
+    assert bound.counts == pytest.approx(equations.expected_counts(bins, line), rel=1e-9)
+    assert bound.count_covariance == pytest.approx(equations.count_covariance(bins, line), rel=1e-9)
+
+
 def test_a_basis_of_materials_that_are_nearly_alike_has_an_error_that_matches_the_seeds(paper_spectrum):
     detector, basis = pcdqe.Detector.edge_on_silicon(), ("water", "soft tissue", "adipose")
     responses = [pcdqe.simulate(detector, range(15, 121), 2000, seed) for seed in range(12)]
