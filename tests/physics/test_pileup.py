@@ -268,7 +268,6 @@ def test_what_cannot_take_pileup_refuses_it_by_name(absorber, task):
         task(absorber.binned([20], pileup=busy(0.1)))
 
 
-@pytest.mark.filterwarnings("ignore:A scintillator's light")
 def test_what_one_photon_does_is_refused_with_pileup_and_is_no_attribute(cdte):
     bins = cdte.binned([20, 50], 1.6, pileup=pcdqe.Pileup(1e7, 30))
     assert not hasattr(bins, "mean")
@@ -276,6 +275,7 @@ def test_what_one_photon_does_is_refused_with_pileup_and_is_no_attribute(cdte):
         _ = bins.mean
 
 
+@pytest.mark.filterwarnings("ignore:A scintillator's light")
 def test_summing_and_scintillators_refuse_pileup(cdte):
     for response in cdte.summed(), pcdqe.simulate(Detector.scintillator("CsI"), [60], 100):
         with pytest.raises(InputError, match="pile-up"):
