@@ -10,8 +10,7 @@ from pcdqe.counts.batches import Curve, Estimate, estimate
 from pcdqe.counts.rows import ENTRY_CELLS
 from pcdqe.readout.base import EMPTY
 from pcdqe.readout.linear import LinearReadout, as_linear
-from pcdqe.readout.moments import over_counts
-from pcdqe.readout.waves import cross_spectrum, transfer
+from pcdqe.readout.waves import cross_spectrum, per_photon, transfer
 from pcdqe.spectrum import Spectrum
 from pcdqe.spectrum.grid import incidence
 
@@ -94,7 +93,7 @@ def mtf(bins: LinearReadout, spectrum: Spectrum, frequency_per_mm: ArrayLike = (
     """
     lit = incidence(spectrum, as_linear("mtf", bins).energies_kev)
     require_resolved(bins, frequencies := checked_frequencies(frequency_per_mm))
-    counts, ones = over_counts(bins.response, lit, bins.reading.mean)[:, None, :, 0], np.ones((1, lit.photons.size))
+    counts, ones = per_photon(bins, lit, bins.reading.mean), np.ones((1, lit.photons.size))
     filled = counts[0] > EMPTY
 
     def modulation(block: Array) -> Estimate:

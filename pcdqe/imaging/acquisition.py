@@ -175,14 +175,19 @@ class Acquisition:
     def _without_tails(self) -> Callable[[Array], Array]:
         return tail_correction(self._model)
 
+    @functools.cached_property
+    def _fano(self) -> float:
+        """The flat field's variance over its mean, in all bins together."""
+        model = self._model
+        squares = np.ones(model.photons.size) if model.ideal else model.bins.second_moment[model.lit].sum(axis=(1, 2))
+        return float((model.photons @ squares + model.false_variance.sum()) / model.flat_counts.sum())
+
     def _miss(self, counts: Array, expected: Array) -> float:
         """The largest share by which a patch's counts miss the expected ones, beyond what noise could explain."""
-        model, starts = self._model, np.arange(0, self.geometry.channels, PATCH_CHANNELS)
-        squares = np.ones(model.photons.size) if model.ideal else model.bins.second_moment[model.lit].sum(axis=(1, 2))
-        fano = (model.photons @ squares + model.false_variance.sum()) / model.flat_counts.sum()  # of the flat field
+        starts = np.arange(0, self.geometry.channels, PATCH_CHANNELS)
         sums = np.array([np.add.reduceat(each, starts, 1, float) for each in np.broadcast_arrays(counts, expected)])
         sums = np.concatenate([sums, sums.sum(axis=1, keepdims=True)], axis=1)  # each view, and all together
-        found, mean = np.concatenate([sums, sums.sum(axis=3, keepdims=True)], axis=3) / fano  # and likewise bins
+        found, mean = np.concatenate([sums, sums.sum(axis=3, keepdims=True)], axis=3) / self._fano  # and likewise bins
         return float(np.max((np.abs(found - mean) - BEYOND_CHANCE * np.sqrt(mean + BEYOND_CHANCE)) / (mean + 1)))
 
     def _by_blocks(self, work: Callable[[slice, slice, slice], None], views: slice, description: str) -> None:

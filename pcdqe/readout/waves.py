@@ -171,6 +171,16 @@ def _sums(response: CountTable, bins: Reading, others: Reading, photons: Array, 
     return total.swapaxes(1, 2).reshape(response.batches, len(cycles), bins.mean.shape[1], -1)
 
 
+def per_photon(bins: LinearReadout, lit: Incidence, by_level: Array) -> Array:
+    """The sum of ``by_level[level, bin]`` over one photon's counts, at any frequency: shape (estimates, 1, bins)."""
+    return over_counts(bins.response, lit, by_level)[:, None, :, 0]
+
+
+def _white(bins: LinearReadout, lit: Incidence) -> Array:
+    """What each count with itself adds to the diagonal of W, and what the electronics add."""
+    return per_photon(bins, lit, bins.reading.square) + bins.false_variance(lit.spectrum)
+
+
 def transfer(bins: LinearReadout, lit: Incidence, factors: Array, frequencies: Array) -> Inexact:
     """Σ_E q(E) factors[k](E) T_j(f, E), shape (estimates, frequencies, j, k). No factor may be negative.
 
@@ -185,12 +195,11 @@ def transfer(bins: LinearReadout, lit: Incidence, factors: Array, frequencies: A
 
 
 def cross_spectrum(bins: LinearReadout, lit: Incidence, frequencies: Array) -> Inexact:
-    """W(f), shape (estimates, frequencies, bins, bins). Each count with itself makes white noise."""
+    """W(f), shape (estimates, frequencies, bins, bins)."""
     response, cycles = bins.response, frequencies * bins.response.detector.pitch_mm
     parts = _sums(response, bins.reading, bins.reading, lit.photons, cycles - cycles.round(), pairs=True)
     power = as_estimates(parts + parts.conj().swapaxes(2, 3), response, lit.photons)
-    white = over_counts(response, lit, bins.reading.square)[:, None, :, 0] + bins.false_variance(lit.spectrum)
-    np.einsum("...jj->...j", power)[...] += white
+    np.einsum("...jj->...j", power)[...] += _white(bins, lit)
     return power
 
 
@@ -205,7 +214,7 @@ def cross_spectrum_times(readout: LinearReadout, lit: Incidence, frequencies: Ar
         return stack[0], stack.__matmul__
     response, bins, photons = readout.response, readout.reading, lit.photons
     cycles = frequencies[0] * response.detector.pitch_mm
-    white = over_counts(response, lit, bins.square)[:, None, :, 0] + readout.false_variance(lit.spectrum)
+    white = _white(readout, lit)
     shape, scale = (len(bins.mean),) * 2, photons / response.photons
     parts = [scipy.sparse.csr_array(shape) for _ in range(response.batches)]
     for batches, _ in _pieces(response, pairs=True):
