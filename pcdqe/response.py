@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -166,9 +166,16 @@ class Response(CountTable):
     ) -> BinnedResponse: ...
 
     @overload
-    def binned(self, *arguments: Any, pileup: Pileup, **keywords: Any) -> PiledUpResponse: ...
+    def binned(
+        self,
+        thresholds_kev: ArrayLike,
+        noise_rms_kev: float = 0,
+        *,
+        noise_floor: NoiseFloor | None = None,
+        pileup: Pileup,
+    ) -> PiledUpResponse: ...
 
-    def binned(  # type: ignore[misc]
+    def binned(
         self,
         thresholds_kev: ArrayLike,
         noise_rms_kev: float = 0,

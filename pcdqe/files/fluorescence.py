@@ -75,7 +75,7 @@ def _clusters(deposits: Deposits) -> tuple[int, Array]:
     cube = event = deposits["photon"].astype(np.int64)
     for axis, shift in zip("xyz", np.random.default_rng(0).random((EVENTS, 3)).T, strict=True):
         cube = cube * 2**14 + np.floor(deposits[axis] / CLUSTER_MM + shift[event]).astype(np.int64) % 2**14
-    order = np.argsort(cube, kind="stable")
+    order = np.argsort(cube, kind="stable")  # quicker than np.unique, since the events are nearly in order
     cluster = np.cumsum(np.diff(cube[order], prepend=cube[order[:1]]) != 0)
     return int(np.count_nonzero(np.bincount(event))), np.bincount(cluster, deposits["kev"][order]).astype(np.float64)
 

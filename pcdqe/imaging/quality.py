@@ -14,7 +14,7 @@ stray a whole channel. T is corrected for that, from the points at which the sim
 
 import math
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy  # its submodules load on first use, which keeps `import pcdqe` quick
@@ -44,7 +44,13 @@ LOWEST_PER_MM = 1e-9  # stands in for zero, which has no direction
 DOUBTFUL = 0.01  # the share of a signal beyond which a correction that is not exact gets a warning
 TASKS = ("density", "spectral")
 Sparse: TypeAlias = "scipy.sparse.csr_array"
-TransferAndNoise = tuple[Array, Array]  # each by (estimate, ..., image, material), in relative units
+
+
+class TransferAndNoise(NamedTuple):
+    """Each is by (estimate, ..., image, material), in relative units."""
+
+    transfer: Array
+    noise: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,17 +71,18 @@ class ImageQuality:
     @property
     def cross_spectrum(self) -> Estimate:
         """The noise cross-spectrum of the basis images in mm², shape (..., images, images)."""
-        return estimate(lambda noise: self._change @ noise @ self._change.T, self._found[1])
+        return estimate(lambda noise: self._change @ noise @ self._change.T, self._found.noise)
 
     @property
     def transfer(self) -> Estimate:
         """The share of a faint wave of each basis material that each image shows, shape (..., images, materials)."""
-        return estimate(lambda each: self._change @ each @ np.linalg.inv(self._change), self._found[0])
+        return estimate(lambda each: self._change @ each @ np.linalg.inv(self._change), self._found.transfer)
 
     def nps(self, energy_kev: float = 70) -> Estimate:
         """The noise power of a monoenergetic image in HU² mm², whose integral is the variance of a pixel."""
         weights = hounsfield_weights(self.basis, energy_kev) @ self._change
-        return as_curve("NPS (HU² mm²)", estimate(lambda C: C @ weights @ weights, self._found[1]), self._frequencies)
+        found = estimate(lambda noise: noise @ weights @ weights, self._found.noise)
+        return as_curve("NPS (HU² mm²)", found, self._frequencies)
 
     def mtf(self, energy_kev: float = 70, material: str | Material | None = None) -> Estimate:
         """The presampling MTF of a monoenergetic image, for a faint wave of ``material``, or of the basis's first."""
@@ -84,7 +91,7 @@ class ImageQuality:
             raise InputError(f"{wanted!r} is not in the basis. Choose one of {self.basis}.")
         index = self.basis.index(wanted)
         weights, wave = hounsfield_weights(self.basis, energy_kev), np.linalg.inv(self._change)[:, index]
-        found = estimate(lambda each: each @ wave @ (weights @ self._change) / weights[index], self._found[0])
+        found = estimate(lambda each: each @ wave @ (weights @ self._change) / weights[index], self._found.transfer)
         return as_curve("MTF", Estimate(abs(found.value), found.error), self._frequencies)
 
     def dqe(self, task: str | float) -> Estimate:
@@ -96,14 +103,14 @@ class ImageQuality:
         """
         if isinstance(task, str) and task not in TASKS:
             raise InputError(f"task must be 'density', 'spectral' or an energy in keV, not {task!r:.60}.")
-        passed = np.abs(self._ideal[0][0, ..., :1, :1]) > 1e-9
+        passed = np.abs(self._ideal.transfer[0, ..., :1, :1]) > 1e-9
 
         def referred(transfer: Array, noise: Array) -> Array:
             restored = np.linalg.inv(np.where(passed, transfer, np.eye(len(self.basis))))
             return restored @ np.where(passed, noise, np.eye(len(self.basis))) @ restored.mT
 
         def ratio(transfer: Array, noise: Array) -> Array:
-            real, ideal = referred(transfer, noise), referred(*(stack[0] for stack in self._ideal))
+            real, ideal = referred(transfer, noise), referred(self._ideal.transfer[0], self._ideal.noise[0])
             if isinstance(task, str):
                 return task_dqes(real, ideal, self._change)[..., TASKS.index(task)]
             weights = hounsfield_weights(self.basis, task) @ self._change
@@ -145,7 +152,7 @@ def image_quality(
         sums = scipy.sparse.csr_array(columns, (share.shape[0], views * nodes)) @ by_column
         return np.moveaxis(sums.reshape(*frequencies.shape[:-1], estimates, size, size), -3, 0)
 
-    def of(model: ForwardModel) -> TransferAndNoise:
+    def at_place(model: ForwardModel) -> TransferAndNoise:
         offsets, *sums, by_entry = flat_sums(model, by_entry=True)
         tables = *(_along_row(offsets, each) for each in sums), by_entry
         transfer, noise, gained = (summed(share, each[:, None]) for share, each in zip(shares, tables, strict=True))
@@ -156,10 +163,10 @@ def image_quality(
             noise = local[1] + (noise - noise[0]) * grown[..., None] * grown[..., None, :]
         if not bins.response.has_entry_points:
             warn_of_entry_points(np.linalg.trace(transfer[0]), np.linalg.trace(gained[0]))
-        return transfer + gained * bins.response.has_entry_points, noise
+        return TransferAndNoise(transfer + gained * bins.response.has_entry_points, noise)
 
     ideal = ForwardModel(bins, scan, model.basis, ideal=True)
-    return ImageQuality(model.basis, of(model), of(ideal), model.change, frequencies)
+    return ImageQuality(model.basis, at_place(model), at_place(ideal), model.change, frequencies)
 
 
 def warn_of_entry_points(signal: Array, gained: Array) -> None:
